@@ -1,0 +1,70 @@
+"""Multi-user massive-MIMO hybrid precoders. The names here are the public API."""
+
+from precoders.arrays import Paths, array_response
+from precoders.channels.csi import NoisyCSI, PerfectCSI, PilotCSI
+from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, RayleighChannel
+from precoders.channels.mismatch import Drift, NoMismatch, Offset
+from precoders.channels.scenario import Scenario
+from precoders.channels.stored import FileCSI, FileChannel
+from precoders.errors import InputError
+from precoders.estimation.drift import DriftModel
+from precoders.estimation.grid import GridOMP, LMMSE
+from precoders.estimation.paths import PathEstimator
+from precoders.hardware import phase_shifters
+from precoders.methods.base import Method
+from precoders.methods.proposed import Proposed
+from precoders.methods.robust import Robust
+from precoders.observation import Estimate, Observation
+from precoders.power import PowerModel
+from precoders.precoding import Precoding
+from precoders.stages.baseband import MMSEBaseband
+from precoders.stages.combiners import GradientCombiner, MMSECombiner
+from precoders.stages.evd import EVDPrecoder
+from precoders.stages.factorization import HybridFactorization
+from precoders.stages.linear import LinearPrecoder
+from precoders.stages.stochastic_wmmse import StochasticWMMSE
+from precoders.stages.wmmse import WMMSE
+from precoders.statistics.gaussian import BivariateGaussian
+from precoders.statistics.moments import ChannelMoments
+from precoders.system import System
+
+__all__ = [
+    "BivariateGaussian",
+    "ChannelMoments",
+    "ClusteredChannel",
+    "CorrelatedChannel",
+    "Drift",
+    "DriftModel",
+    "EVDPrecoder",
+    "Estimate",
+    "FileCSI",
+    "FileChannel",
+    "GradientCombiner",
+    "GridOMP",
+    "HybridFactorization",
+    "InputError",
+    "LMMSE",
+    "LinearPrecoder",
+    "MMSEBaseband",
+    "MMSECombiner",
+    "Method",
+    "NoMismatch",
+    "NoisyCSI",
+    "Observation",
+    "Offset",
+    "PathEstimator",
+    "Paths",
+    "PerfectCSI",
+    "PilotCSI",
+    "PowerModel",
+    "Precoding",
+    "Proposed",
+    "RayleighChannel",
+    "Robust",
+    "Scenario",
+    "StochasticWMMSE",
+    "System",
+    "WMMSE",
+    "array_response",
+    "phase_shifters",
+]

@@ -1,0 +1,19 @@
+"""The methods to compare against. The names here are the public API."""
+
+from baselines.dbp import DBP
+from baselines.digital import DigitalLinear, DigitalWMMSE
+from baselines.dlp import DLP, DLPEstimator
+from baselines.dpc import DirtyPaperBound
+from baselines.hybrid import AltMin, PhasedZF, SparseOMP
+
+__all__ = [
+    "AltMin",
+    "DBP",
+    "DLP",
+    "DLPEstimator",
+    "DigitalLinear",
+    "DigitalWMMSE",
+    "DirtyPaperBound",
+    "PhasedZF",
+    "SparseOMP",
+]

@@ -1,0 +1,31 @@
+"""Operations on all the tensors inside nested dataclasses."""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def map_tensors(function: Callable[..., Tensor], first: T, *others: T) -> T:
+    """Apply `function` to corresponding tensors. A field marked `shared` has no batch axis and is skipped."""
+    if isinstance(first, Tensor):
+        return function(first, *others)  # type: ignore[return-value]
+    if not is_dataclass(first) or isinstance(first, type):
+        return first
+    changes: dict[str, Any] = {
+        field.name: map_tensors(function, *(getattr(item, field.name) for item in (first, *others)))
+        for field in fields(first)
+        if not field.metadata.get("shared")
+    }
+    return replace(first, **changes)
+
+
+def choose(mask: Tensor, yes: T, no: T) -> T:
+    """`yes` for the realisations where `mask` holds, and `no` for the rest."""
+    return map_tensors(
+        lambda a, b: torch.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b), yes, no
+    )

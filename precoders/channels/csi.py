@@ -1,0 +1,104 @@
+"""What the base station learns about the channel."""
+
+import math
+
+import torch
+from jaxtyping import Complex, Float, Int
+from torch import Tensor, nn
+
+from precoders.errors import require
+from precoders.hardware import phase_shifters
+from precoders.linalg import power
+from precoders.randomness import complex_normal, seeded, uniform
+from precoders.system import System
+
+Snapshots = Complex[Tensor, "batch steps users rx tx"]
+Measured = tuple[Complex[Tensor, "batch steps users rx measurements"], Float[Tensor, "batch users"]]
+
+
+class PerfectCSI(nn.Module):
+    """The channel at sounding time. Every kind of CSI gives its measurements and their error variance.
+
+    Args:
+        history: How many snapshots are known, a step apart.
+        lag: Steps from the last of them to transmission. `None` is one step of the mismatch, and no
+            step along a file's time axis.
+    """
+
+    pilot_matrix: Complex[Tensor, "measurements tx"] | None = None
+    follows_snr = False
+
+    def __init__(self, history: int = 1, lag: int | None = None) -> None:
+        super().__init__()
+        require(history >= 1, "history", history, "at least 1")
+        require(lag is None or lag >= 0, "lag", lag, "zero or more")
+        self.history, self.lag = history, lag
+
+    def forward(
+        self,
+        snapshots: Snapshots,
+        noise_var: float,
+        generator: torch.Generator,
+        index: Int[Tensor, "batch ..."] | None = None,
+    ) -> Measured:
+        return snapshots, torch.zeros_like(snapshots[:, 0, :, 0, 0].real)
+
+
+class NoisyCSI(PerfectCSI):
+    """The channel plus white error, `nmse_db` relative to each user's power."""
+
+    def __init__(self, nmse_db: float = -20.0, history: int = 1, lag: int | None = None) -> None:
+        super().__init__(history, lag)
+        require(abs(nmse_db) <= 200, "nmse_db", nmse_db, "between -200 and 200")
+        self.nmse = 10 ** (nmse_db / 10)
+
+    def forward(
+        self,
+        snapshots: Snapshots,
+        noise_var: float,
+        generator: torch.Generator,
+        index: Int[Tensor, "batch ..."] | None = None,
+    ) -> Measured:
+        variance = self.nmse * power(snapshots).mean((1, 3, 4))
+        return snapshots + variance.sqrt()[:, None, :, None, None] * complex_normal(
+            snapshots.shape, generator
+        ), variance
+
+
+class PilotCSI(PerfectCSI):
+    """Uplink sounding through the analog network, `Y_k = Φ H_kᴴ + N`.
+
+    Args:
+        num_slots: Φ has `num_slots · N_RF` rows of random phase-shifter settings, each of norm 1.
+        snr_db: The pilot SNR; `None` follows the downlink's.
+        seed: The seed of Φ alone.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        num_slots: int = 2,
+        snr_db: float | None = 15.0,
+        seed: int = 0,
+        history: int = 1,
+        lag: int | None = None,
+    ) -> None:
+        super().__init__(history, lag)
+        require(num_slots >= 1, "num_slots", num_slots, "at least 1")
+        require(seed >= 0, "seed", seed, "zero or more")
+        require(snr_db is None or abs(snr_db) <= 200, "snr_db", snr_db, "between -200 and 200, or null")
+        phases = uniform((num_slots * system.num_rf, system.num_tx), 0, 2 * math.pi, seeded("design", seed))
+        self.pilot_matrix: Tensor = phase_shifters(phases.mT, system.phase_bits).mT
+        self.num_slots, self.snr_db, self.follows_snr = num_slots, snr_db, snr_db is None
+
+    def forward(
+        self,
+        snapshots: Snapshots,
+        noise_var: float,
+        generator: torch.Generator,
+        index: Int[Tensor, "batch ..."] | None = None,
+    ) -> Measured:
+        variance = noise_var if self.snr_db is None else 10 ** (-self.snr_db / 10)
+        clean = snapshots @ self.pilot_matrix.mH
+        received = clean + math.sqrt(variance) * complex_normal(clean.shape, generator)
+        return received, torch.full_like(clean[:, 0, :, 0, 0].real, variance)

@@ -1,0 +1,115 @@
+"""One seeded world: the truth for scoring, and apart from it the observation for the methods."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from precoders.arrays import Paths
+from precoders.batching import map_tensors
+from precoders.channels.csi import PerfectCSI, PilotCSI
+from precoders.channels.generated import Channel, ChannelDraw, CorrelatedChannel
+from precoders.channels.mismatch import Drift, NoMismatch
+from precoders.errors import InputError
+from precoders.observation import Observation
+from precoders.randomness import Purpose, seeded
+from precoders.system import System
+
+BLOCK = 25  # realisations that share a generator, however a run is cut into chunks
+NUM_CALIBRATION_SAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A batch of realisations. A method gets `observation` and nothing else.
+
+    Attributes:
+        channel: The true channel at transmission time.
+        snapshots: The true channel at each sounding, oldest first.
+        paths: The true paths at the last sounding, where the source has any.
+    """
+
+    observation: Observation
+    channel: Complex[Tensor, "batch users rx tx"]
+    snapshots: Complex[Tensor, "batch steps users rx tx"]
+    paths: Paths | None = None
+
+
+class Scenario:
+    """Draws channels, moves them and sounds them. The defaults are those of `evaluate.py`."""
+
+    def __init__(
+        self,
+        system: System,
+        channel: Channel | None = None,
+        csi: PerfectCSI | None = None,
+        mismatch: torch.nn.Module | None = None,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.system, self.dtype, self.device = system, dtype, device
+        self.channel = channel or CorrelatedChannel(system)
+        self.csi = csi or PilotCSI(system)
+        self.mismatch = mismatch or Drift()
+        needed = self.csi.history + (self.csi.lag or 0)
+        steps = self.channel.num_steps
+        if steps is not None and needed > steps and (steps > 1 or isinstance(self.mismatch, NoMismatch)):
+            raise InputError(
+                f"csi.history + csi.lag is {needed}, but the file has {steps} time step(s); "
+                "lower them, or name the time axis in channel.axes"
+            )
+
+    def draw(
+        self, stop: int, snr_db: float, seed: int = 0, start: int = 0, purpose: Purpose = "evaluation"
+    ) -> Scene:
+        """Realisations `start … stop − 1`. Each depends on its number and the seed alone."""
+        available = self.channel.num_drops
+        if not 0 <= start < stop <= (available or stop):
+            raise InputError(
+                f"realisations {start} to {stop} do not exist; the channel has {available or 'any number'}"
+            )
+        scenes = []
+        for first in range(start - start % BLOCK, stop, BLOCK):
+            streams = [seeded(purpose, seed, first // BLOCK, part) for part in range(4)]
+            count = min(BLOCK, available - first) if available else BLOCK
+            scenes.append(self._block(first, count, 10 ** (-snr_db / 10), *streams))
+        offset = start % BLOCK
+        scene = map_tensors(
+            lambda *parts: self._cast(torch.cat(parts)[offset : offset + stop - start]), *scenes
+        )
+        pilots = None if self.csi.pilot_matrix is None else self._cast(self.csi.pilot_matrix)
+        return replace(scene, observation=replace(scene.observation, pilot_matrix=pilots))
+
+    def _cast(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device, self.dtype if tensor.is_complex() else self.dtype.to_real())
+
+    def _block(
+        self,
+        start: int,
+        count: int,
+        noise_var: float,
+        fading: torch.Generator,
+        motion: torch.Generator,
+        noise: torch.Generator,
+        calibration: torch.Generator,
+    ) -> Scene:
+        draw: ChannelDraw = self.channel(count, fading, start)
+        history, lag = self.csi.history, self.csi.lag
+        moves = 1 if lag is None else lag
+        stored = [
+            min(step, draw.snapshots.shape[1] - 1) for step in (*range(history), history - 1 + (lag or 0))
+        ]
+        truth, paths = draw.snapshots[:, stored], draw.paths
+        if not isinstance(self.mismatch, NoMismatch):
+            track = map_tensors(lambda value: value[:, None], paths) or Paths.from_beams(truth)
+            steps = self.mismatch((count, history - 1 + moves, *track.angles.shape[-2:]), motion)
+            total = torch.cat([steps.new_zeros(count, 1, *steps.shape[2:]), steps.cumsum(1)], 1)
+            track = track.moved(total[:, [*range(history), history - 1 + moves]])
+            truth, paths = track.matrix(), paths and map_tensors(lambda value: value[:, -2], track)
+        measured, error_var = self.csi(truth[:, :-1], noise_var, noise, draw.index)
+        samples = self.mismatch((count, moves, NUM_CALIBRATION_SAMPLES, 1), calibration).sum(1)[:, :, 0]
+        earlier = measured[:, :-1] if history > 1 else None
+        ahead = moves if not isinstance(self.mismatch, NoMismatch) else lag or 0
+        observation = Observation(measured[:, -1], noise_var, error_var, None, samples, earlier, ahead)
+        return Scene(observation, truth[:, -1], truth[:, :-1], paths)

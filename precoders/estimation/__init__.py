@@ -1,0 +1,1 @@
+"""Estimators, which turn an `Observation` into an `Estimate`."""

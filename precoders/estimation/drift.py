@@ -1,0 +1,40 @@
+"""The drift model: equation (9) fitted to the calibration samples."""
+
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from precoders.batching import map_tensors
+from precoders.estimation.paths import PathEstimator
+from precoders.observation import Estimate, Observation
+from precoders.statistics.gaussian import BivariateGaussian
+from precoders.system import System
+
+
+class DriftModel(nn.Module):
+    """Completes an estimate with its drift, and with paths if its estimator gave none.
+
+    A tracker's online fit stands over the calibration samples.
+
+    Args:
+        enabled: If false, design as if the channel stayed as estimated.
+        correlation: If false, set the fitted ρ to 0.
+    """
+
+    def __init__(self, system: System, enabled: bool = True, correlation: bool = True) -> None:
+        super().__init__()
+        self.enabled, self.correlation = enabled, correlation
+        self.path_estimator = PathEstimator(system)
+
+    def forward(self, estimate: Estimate, observation: Observation) -> Estimate:
+        drift, samples = estimate.drift, observation.drift_samples
+        if drift is None and not estimate.predicted and samples is not None and samples.any():
+            fitted = BivariateGaussian.fit(samples.to(estimate.error_var))
+            drift = map_tensors(lambda value: value[..., None].expand_as(estimate.error_var), fitted)
+        if drift is None or not self.enabled:
+            return replace(estimate, drift=None)
+        if not self.correlation:
+            drift = replace(drift, rho=torch.zeros_like(drift.rho))
+        paths = estimate.paths or self.path_estimator.resolve(estimate.matrix, estimate.error_var)
+        return replace(estimate, paths=paths, drift=drift)

@@ -1,0 +1,93 @@
+"""Classical estimators on a fixed grid of beams."""
+
+import math
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.arrays import frequency_grid, ramp
+from precoders.errors import require
+from precoders.linalg import positive, power, regularize, solve_hermitian
+from precoders.observation import Estimate, Observation
+from precoders.system import System
+
+
+def grid_beams(size: int, num_tx: int, like: Tensor) -> Complex[Tensor, "size tx"]:
+    """The rows `a(ω)ᴴ` on `size` evenly spaced spatial frequencies."""
+    return ramp(-frequency_grid(size, like), num_tx)
+
+
+def regularized_fit(
+    observation: Observation,
+    beams: Complex[Tensor, "... users chosen tx"],
+    prior_var: Float[Tensor, "... users chosen"],
+) -> Estimate:
+    """Least squares on chosen beams, regularised by the prior variance of each one's gain."""
+    assert observation.pilot_matrix is not None
+    noise = observation.user_error_var
+    beams = beams * prior_var.sqrt()[..., None]
+    atoms = beams @ observation.pilot_matrix.mH
+    solved = solve_hermitian(
+        regularize(atoms @ atoms.mH, noise), torch.cat([atoms @ observation.sounding.mH, beams], -1)
+    )
+    gains, spread = solved.split([observation.sounding.shape[-2], beams.shape[-1]], -1)
+    return Estimate(gains.mH @ beams, noise * (beams.conj() * spread).real.sum(-2).mean(-1))
+
+
+class GridOMP(nn.Module):
+    """Orthogonal matching pursuit on a grid, jointly over a user's antennas, with a stop at the noise level.
+
+    A given channel matrix passes through.
+    """
+
+    def __init__(self, system: System, oversampling: int = 2, max_atoms: int = 16) -> None:
+        super().__init__()
+        require(oversampling >= 1, "oversampling", oversampling, "at least 1")
+        require(max_atoms >= 1, "max_atoms", max_atoms, "at least 1")
+        self.system, self.oversampling, self.max_atoms = system, oversampling, max_atoms
+
+    def forward(self, observation: Observation) -> Estimate:
+        sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
+        if pilots is None:
+            return Estimate(sounding, noise)
+        beams = grid_beams(self.oversampling * self.system.num_tx, self.system.num_tx, sounding)
+        atoms = beams @ pilots.mH
+        weight = positive(power(atoms).sum(-1)).reciprocal().expand(*noise.shape, -1).clone()
+        prior = power(sounding).mean((-2, -1)) / 8
+        chosen, priors, residual = [], [], sounding
+        for _ in range(min(self.max_atoms, len(pilots), len(beams))):
+            best = (power(residual @ atoms.mH).sum(-2) * weight).argmax(-1)
+            weight.scatter_(-1, best[..., None], -1)
+            chosen.append(best)
+            priors.append(prior * (power(residual).mean((-2, -1)) > noise))
+            scaled = atoms[torch.stack(chosen, -1)] * torch.stack(priors, -1).sqrt()[..., None]
+            gains = solve_hermitian(regularize(scaled @ scaled.mH, noise), scaled @ sounding.mH)
+            residual = sounding - gains.mH @ scaled
+        return regularized_fit(observation, beams[torch.stack(chosen, -1)], torch.stack(priors, -1))
+
+
+class LMMSE(nn.Module):
+    """The linear MMSE estimate for paths spread evenly in `sin θ` over `±sector_deg`, at each user's own power.
+
+    It does not use sparsity, so it needs about as many measurements as antennas. A given matrix passes through.
+    """
+
+    def __init__(self, system: System, sector_deg: float = 90.0) -> None:
+        super().__init__()
+        require(0 < sector_deg <= 90, "sector_deg", sector_deg, "above 0 and at most 90")
+        self.system, self.sector_deg = system, sector_deg
+
+    def forward(self, observation: Observation) -> Estimate:
+        sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
+        if pilots is None:
+            return Estimate(sounding, noise)
+        index = torch.arange(self.system.num_tx, dtype=noise.dtype, device=noise.device)
+        width = 2 * self.system.spacing * math.sin(math.radians(self.sector_deg))
+        cross = pilots @ torch.sinc(width * (index[:, None] - index)).to(pilots.dtype)
+        values, vectors = torch.linalg.eigh(cross @ pilots.mH)
+        cross = vectors.mH @ cross
+        strength = (power(sounding).mean((-2, -1)) - noise).clamp_min(0)[..., None]
+        gain = strength / positive(strength * values.clamp_min(1e-6) + noise[..., None])
+        error = strength[..., 0] * (1 - (gain * power(cross).mean(-1)).sum(-1)).clamp_min(0)
+        return Estimate(sounding @ vectors * gain[..., None, :] @ cross, error)

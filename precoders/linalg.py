@@ -1,0 +1,108 @@
+"""Batched helpers on `torch.linalg` that stay finite on zero and rank-deficient input."""
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+_ROUNDING_MARGIN = 8
+
+
+def phasor(phase: Float[Tensor, "*shape"]) -> Complex[Tensor, "*shape"]:
+    """`exp(j·phase)`, several times as fast as the complex exponential."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def power(x: Complex[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """`|x|²`, without the square root of `abs`."""
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
+
+
+def energy(x: Complex[Tensor, "... rows columns"]) -> Float[Tensor, "..."]:
+    """The squared Frobenius norm."""
+    return power(x).sum((-2, -1))
+
+
+def positive(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """`x`, raised to a tiny positive number where needed, so that it can divide."""
+    return x.clamp_min(torch.finfo(x.dtype).tiny / torch.finfo(x.dtype).eps)
+
+
+def identity(size: int, like: Tensor) -> Complex[Tensor, "size size"]:
+    """An identity matrix with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Complex[Tensor, "... n n"]) -> Float[Tensor, "... n"]:
+    """The real diagonal of a Hermitian matrix."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def unit_columns(x: Complex[Tensor, "... rows columns"]) -> Complex[Tensor, "... rows columns"]:
+    """Each column scaled to norm 1; a zero column stays zero."""
+    return x * positive(power(x).sum(-2, keepdim=True)).rsqrt()
+
+
+def unit_power(
+    precoder: Complex[Tensor, "... n streams"], analog: Complex[Tensor, "... tx n"] | None = None
+) -> Complex[Tensor, "... n streams"]:
+    """`precoder`, scaled so that the power after the analog stage (if any) is 1."""
+    radiated = precoder if analog is None else analog @ precoder
+    return precoder * positive(energy(radiated)).rsqrt()[..., None, None]
+
+
+def regularize(
+    matrix: Complex[Tensor, "... n n"], shift: float | Float[Tensor, "..."] = 0.0
+) -> Complex[Tensor, "... n n"]:
+    """`matrix + shift·I` for a semidefinite matrix, with the shift at least its rounding error."""
+    trace = diagonal(matrix).sum(-1)
+    floor = positive(_ROUNDING_MARGIN * torch.finfo(trace.dtype).eps * trace)
+    return matrix + floor.clamp(min=shift)[..., None, None] * identity(matrix.shape[-1], trace)  # type: ignore[arg-type]
+
+
+def solve_hermitian(
+    matrix: Complex[Tensor, "... n n"], right: Complex[Tensor, "... n m"]
+) -> Complex[Tensor, "... n m"]:
+    """`matrix⁻¹ right` for a positive definite matrix.
+
+    Sizes 1 and 2, the users' side of most systems, are written out: LAPACK is called once a matrix.
+    """
+    size = matrix.shape[-1]
+    if size > 2:
+        return torch.linalg.solve(matrix, right)
+    pivot = matrix[..., :1, :1].real.reciprocal()
+    if size == 1:
+        return right * pivot
+    lower = matrix[..., 1:, :1]
+    factor = lower * pivot
+    schur = matrix[..., 1:, 1:].real - (factor * lower.conj()).real
+    second = (right[..., 1:, :] - factor * right[..., :1, :]) * schur.reciprocal()
+    return torch.cat([right[..., :1, :] * pivot - factor.conj() * second, second], -2)
+
+
+def whitener(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... n n"]:
+    """`T` such that `columns @ T` is orthonormal, with a zero column for each dependent direction."""
+    values, vectors = torch.linalg.eigh(columns.mH @ columns)
+    kept = values > 100 * torch.finfo(values.dtype).eps * values[..., -1:]
+    return vectors * (kept * positive(values).rsqrt())[..., None, :]
+
+
+def fix_phase(vectors: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... rows n"]:
+    """Rotate each column so that its first entry is real: a solver leaves that phase arbitrary."""
+    return vectors * phasor(-vectors[..., :1, :].angle())
+
+
+def receive_modes(channel: Complex[Tensor, "... rx tx"], count: int) -> Complex[Tensor, "... rx count"]:
+    """The `count` dominant left singular vectors, strongest first."""
+    return fix_phase(torch.linalg.eigh(channel @ channel.mH)[1].flip(-1)[..., :count])
+
+
+def mode_rows(channel: Complex[Tensor, "... users rx tx"], count: int) -> Complex[Tensor, "... streams tx"]:
+    """One row for each stream: a user's `count` strongest eigenmodes."""
+    return (receive_modes(channel, count).mH @ channel).flatten(-3, -2)
+
+
+def per_user(
+    channel: Complex[Tensor, "... users rows n"], right: Complex[Tensor, "... n m"]
+) -> Complex[Tensor, "... users rows m"]:
+    """`channel[k] @ right` for every user, as one product."""
+    return (channel.flatten(-3, -2) @ right).unflatten(-2, channel.shape[-3:-1])

@@ -1,0 +1,1 @@
+"""Complete methods, from an `Observation` to a `Precoding`."""

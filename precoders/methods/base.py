@@ -1,0 +1,70 @@
+"""The interfaces through which the harness runs a method or a bound."""
+
+from dataclasses import replace
+from typing import Any
+
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.errors import InputError
+from precoders.estimation.paths import PathEstimator
+from precoders.linalg import per_user
+from precoders.observation import Estimate, Observation
+from precoders.precoding import Precoding
+from precoders.stages.combiners import MMSECombiner
+from precoders.system import System
+
+
+class Method(nn.Module):
+    """A precoding method. A new one overrides `design`, and `prepare` if it has work that no SNR changes.
+
+    Args:
+        estimator: Turns an `Observation` into an `Estimate`; the path estimator by default.
+        tracker: Predicts the channel from several soundings. Without one, the last sounding is used.
+    """
+
+    def __init__(
+        self, system: System, estimator: nn.Module | None = None, tracker: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        self.system, self.tracker = system, tracker
+        self.estimator = estimator or PathEstimator(system)
+
+    def forward(self, observation: Observation) -> Precoding:
+        return self.design(self.prepare(observation), observation.noise_var)
+
+    def prepare(self, observation: Observation) -> Any:
+        """The input of `design`, computed once for all SNRs. By default, the `Estimate`."""
+        return self.estimate(observation)
+
+    def design(self, prepared: Any, noise_var: float) -> Precoding:
+        """The precoder for one downlink noise variance."""
+        raise NotImplementedError
+
+    def estimate(self, observation: Observation) -> Estimate:
+        """The estimated channel, or the predicted one where there is a tracker and a history."""
+        system, pilots = self.system, observation.pilot_matrix
+        found = (
+            *observation.sounding.shape[-3:-1],
+            (observation.sounding if pilots is None else pilots).shape[-1],
+        )
+        expected = (system.num_users, system.num_rx, system.num_tx)
+        if found != expected:
+            raise InputError(
+                f"the channel has (users, rx, tx) = {found}, but the System has {expected}; change either"
+            )
+        if self.tracker is None or observation.earlier is None or not observation.lag:
+            return self.estimator(observation)
+        return self.tracker(observation, self.estimator)
+
+    def complete(self, precoding: Precoding, estimate: Estimate, noise_var: float) -> Precoding:
+        """`precoding`, with its estimate and the MMSE combiner for that estimate."""
+        combiner = MMSECombiner()(per_user(estimate.matrix, precoding.matrix), noise_var)
+        return replace(precoding, combiner=combiner, estimate=estimate)
+
+
+class Bound(nn.Module):
+    """An upper bound on the sum rate. It alone is given the true channel, and it returns no precoder."""
+
+    def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
+        raise NotImplementedError

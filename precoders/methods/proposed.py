@@ -1,0 +1,112 @@
+"""The paper's method: Algorithm 1."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.batching import choose
+from precoders.errors import require
+from precoders.estimation.drift import DriftModel
+from precoders.estimation.paths import PathEstimator
+from precoders.linalg import identity, per_user, power, receive_modes, unit_columns, unit_power, whitener
+from precoders.links import split_powers
+from precoders.methods.base import Method
+from precoders.observation import Estimate, Observation
+from precoders.precoding import Precoding
+from precoders.stages.baseband import MMSEBaseband
+from precoders.stages.combiners import Combiner, MMSECombiner
+from precoders.stages.evd import EVDPrecoder
+from precoders.statistics.moments import ChannelMoments, EquivalentChannel
+from precoders.system import System
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    estimate: Estimate
+    analog: Complex[Tensor, "... tx chains"]
+    to_chains: Complex[Tensor, "... chains chains"]
+    channel: EquivalentChannel
+    modes: Combiner
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    precoder: Complex[Tensor, "... chains streams"]
+    combiner: Combiner
+    rate: Float[Tensor, "..."]
+
+
+class Proposed(Method):
+    """Paths, drift model, moments and EVD RF precoder; then MMSE baseband and combiner in turn.
+
+    Each realisation iterates while its predicted sum rate rises by more than the share `tolerance`, and
+    keeps its best iterate. `stats` has `iterations`, `converged` and `predicted_rate`. Every stage can be
+    replaced by a module with the same call.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        estimator: nn.Module | None = None,
+        tracker: nn.Module | None = None,
+        drift_model: nn.Module | None = None,
+        moments: nn.Module | None = None,
+        analog: nn.Module | None = None,
+        baseband: nn.Module | None = None,
+        combiner: nn.Module | None = None,
+        max_iterations: int = 10,
+        tolerance: float = 2e-3,
+    ) -> None:
+        super().__init__(system, estimator, tracker)
+        require(max_iterations >= 1, "max_iterations", max_iterations, "at least 1")
+        require(tolerance >= 0, "tolerance", tolerance, "zero or positive")
+        self.drift_model = drift_model or DriftModel(system)
+        self.moments = moments or ChannelMoments()
+        self.analog = analog or EVDPrecoder(system)
+        self.baseband = baseband or MMSEBaseband(system)
+        self.combiner = combiner or MMSECombiner()
+        self.max_iterations, self.tolerance = max_iterations, tolerance
+
+    def prepare(self, observation: Observation) -> _Prepared:
+        estimate = self.drift_model(self.estimate(observation), observation)
+        moments, paths = self.moments(estimate), estimate.paths
+        if paths is None and getattr(self.analog, "needs_paths", False):
+            paths = PathEstimator(self.system).resolve(estimate.matrix, estimate.error_var)
+        analog = self.analog(moments, paths)
+        to_chains = whitener(analog)
+        channel = moments.through(analog @ to_chains)
+        return _Prepared(
+            estimate, analog, to_chains, channel, receive_modes(channel.mean, self.system.num_streams)
+        )
+
+    def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
+        best = self._iterate(prepared, prepared.modes, noise_var)
+        rising = torch.ones_like(best.rate, dtype=torch.bool)
+        iterations = torch.ones_like(best.rate)
+        for _ in range(self.max_iterations - 1):
+            trial = self._iterate(prepared, best.combiner, noise_var)
+            iterations += rising
+            kept = rising & (trial.rate > best.rate)
+            rising = rising & (trial.rate > best.rate * (1 + self.tolerance))
+            best = choose(kept, trial, best)
+            if not rising.any():
+                break
+        stats = {"iterations": iterations, "converged": ~rising, "predicted_rate": best.rate}
+        baseband = unit_power(prepared.to_chains @ best.precoder, prepared.analog)
+        return Precoding(baseband, prepared.analog, best.combiner, prepared.estimate, stats)
+
+    def _iterate(self, prepared: _Prepared, combiner: Combiner, noise_var: float) -> _Iterate:
+        """Lines 10 and 11, and the sum rate that the ratio of expected powers predicts."""
+        channel = prepared.channel
+        precoder = self.baseband(channel, combiner, noise_var, prepared.to_chains)
+        received, scatter = per_user(channel.mean, precoder), channel.path_scatter(precoder)
+        white = channel.white_var[..., None, None]
+        uncertain = (channel.gains * scatter.sum(-1)[..., None, :]) @ channel.gains.mH
+        combiner = self.combiner(received, noise_var, uncertain + white * identity(received.shape[-2], white))
+        filters = unit_columns(combiner).mH
+        powers = power(filters @ received) + power(filters @ channel.gains) @ scatter
+        powers = powers + white * power(precoder).sum(-2)[..., None, None, :]
+        wanted, interfering = split_powers(powers.flatten(-3, -2))
+        return _Iterate(precoder, combiner, (1 + wanted / (interfering + noise_var)).log2().sum(-1))

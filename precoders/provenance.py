@@ -1,0 +1,24 @@
+"""What a trained method is told about a run, to check that its weights fit."""
+
+from dataclasses import dataclass
+
+from jaxtyping import Complex
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The harness passes this to any constructor with an argument named `provenance`.
+
+    Attributes:
+        overrides: The shell words with which `train.py` gets this system, channel and pilots.
+        channel: The name of the channel config.
+        file_ids: For a channel file, a hash of the values in use, and its name and size.
+        split: The part of that file in use.
+    """
+
+    overrides: str
+    channel: str
+    pilot_matrix: Complex[Tensor, "measurements tx"] | None
+    file_ids: tuple[str, ...] = ()
+    split: str = "all"

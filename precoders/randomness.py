@@ -1,0 +1,33 @@
+"""Seeded draws. They are made on the CPU and returned in double precision, whatever the run uses."""
+
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+Purpose = Literal["evaluation", "training", "validation", "design"]
+
+
+def seeded(purpose: Purpose, *key: int) -> torch.Generator:
+    """A generator for one stream of draws. Two purposes never share a seed: the low bits hold the purpose."""
+    mixed = int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0])
+    return torch.Generator().manual_seed(mixed & ~3 | get_args(Purpose).index(purpose))
+
+
+def uniform(
+    shape: tuple[int, ...], low: float, high: float, generator: torch.Generator
+) -> Float[Tensor, "..."]:
+    """Draws from U(low, high)."""
+    return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator) -> Float[Tensor, "..."]:
+    """Draws from N(0, 1)."""
+    return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+
+
+def complex_normal(shape: tuple[int, ...], generator: torch.Generator) -> Complex[Tensor, "..."]:
+    """Draws from CN(0, 1)."""
+    return torch.view_as_complex(normal((*shape, 2), generator) * 0.5**0.5)

@@ -1,0 +1,62 @@
+"""The MMSE baseband precoder: equations (28) to (32)."""
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from precoders.errors import require
+from precoders.hardware import dac_penalty
+from precoders.linalg import identity, power, regularize, unit_columns, unit_power
+from precoders.statistics.moments import EquivalentChannel
+from precoders.system import System
+
+
+class MMSEBaseband(nn.Module):
+    """The precoder in an orthonormal basis of F_RF, at equal power for each stream and total power 1.
+
+    With `R_s` the second moment of stream s's equivalent channel, `ḡ_s` its mean and
+    `A = Σ R_s + K·M·σ² I` plus DAC noise, it starts from `f_s = A⁻¹ ḡ_sᴴ` and refines by
+    `f_s ← A⁻¹ R_s f_s`. With no uncertainty the refinement changes nothing.
+    """
+
+    def __init__(self, system: System, refinements: int = 2) -> None:
+        super().__init__()
+        require(refinements >= 0, "refinements", refinements, "zero or more")
+        self.dac_bits, self.refinements = system.dac_bits, refinements
+
+    def forward(
+        self,
+        channel: EquivalentChannel,
+        combiner: Complex[Tensor, "... users rx user_streams"],
+        noise_var: float,
+        to_chains: Complex[Tensor, "... chains chains"] | None = None,
+    ) -> Complex[Tensor, "... chains streams"]:
+        """`to_chains` is T where `channel` is seen through `F_RF T`; the DAC noise needs it."""
+        filters = unit_columns(combiner).mH
+        users, user_streams = filters.shape[-3:-1]
+        mean = filters @ channel.mean
+        rows = mean.flatten(-3, -2)
+        moment = rows.mH @ rows
+        drifts = bool(channel.gains.shape[-1])
+        if drifts:
+            strength = power(filters @ channel.gains)
+            spectra = (strength @ channel.spectra).flatten(-3, -2)
+            transform, coherent = channel.transform, channel.path_means.flatten(-3, -2)
+            moment = moment + transform.mH @ (spectra.sum(-2)[..., None] * transform)
+            moment = moment - coherent.mH @ (strength.sum(-2).flatten(-2)[..., None] * coherent)
+        white = channel.white_var.repeat_interleave(user_streams, -1)
+        if self.dac_bits is not None:
+            to_chains = identity(rows.shape[-1], rows) if to_chains is None else to_chains
+            analog = torch.linalg.pinv(to_chains)
+            moment = (
+                moment + to_chains.mH @ dac_penalty(analog.mH @ moment @ analog, self.dac_bits) @ to_chains
+            )
+        factors = torch.linalg.lu_factor(regularize(moment, (white + noise_var).sum(-1)))
+        precoder = unit_columns(torch.linalg.lu_solve(*factors, rows.mH))
+        for _ in range(self.refinements if drifts else 0):
+            own = precoder.mT.unflatten(-2, (users, user_streams))
+            product = mean.conj() * (mean * own).sum(-1, keepdim=True)
+            product = product - (strength * (own @ channel.path_means.mT)) @ channel.path_means.conj()
+            product = product.flatten(-3, -2).mT + transform.mH @ (spectra.mT * (transform @ precoder))
+            precoder = unit_columns(torch.linalg.lu_solve(*factors, product + white[..., None, :] * precoder))
+        return unit_power(precoder)

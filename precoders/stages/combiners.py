@@ -1,0 +1,79 @@
+"""The users' combiners: the closed form (44), and the gradient method of section V-B."""
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from precoders.errors import require
+from precoders.linalg import diagonal, phasor, positive, regularize, solve_hermitian, unit_columns
+from precoders.links import Received, interference_covariance, own_streams
+
+Combiner = Complex[Tensor, "... users rx user_streams"]
+Covariance = Complex[Tensor, "... users rx rx"]
+
+
+class MMSECombiner(nn.Module):
+    """`W_k = (H_k F Fᴴ H_kᴴ + σ² I + C_k)⁻¹ H_k F_k`, from `received = H_k F` and any further covariance C_k."""
+
+    def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
+        total = received @ received.mH
+        return solve_hermitian(
+            regularize(total if extra is None else total + extra, noise_var), own_streams(received)
+        )
+
+
+class GradientCombiner(nn.Module):
+    """Ascends each user's rate by autograd, from the matched filter.
+
+    The rate is not concave in W, as Lemma 2 has it, so every user has its own step size, which grows after
+    a gain and shrinks after a loss. The direction is the gradient plus momentum.
+
+    Args:
+        steps: Gradient steps.
+        constant_modulus: Keep every entry at modulus `1/√N_R`, for a user with phase shifters.
+    """
+
+    def __init__(self, steps: int = 200, constant_modulus: bool = False) -> None:
+        super().__init__()
+        require(steps >= 1, "steps", steps, "at least 1")
+        self.steps, self.constant_modulus = steps, constant_modulus
+
+    def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
+        with torch.inference_mode(False), torch.enable_grad():
+            disturbance = interference_covariance(received.detach().clone())
+            disturbance = regularize(
+                disturbance if extra is None else disturbance + extra.detach(), noise_var
+            )
+            scale = positive(diagonal(disturbance).mean(-1))[..., None, None]
+            signal, disturbance = own_streams(received.detach()) * scale.rsqrt(), disturbance / scale
+
+            def ascent(combiner: Combiner) -> tuple[Tensor, Combiner]:
+                combiner = combiner.detach().requires_grad_()
+                noise, wanted = regularize(combiner.mH @ disturbance @ combiner), combiner.mH @ signal
+                rate = torch.linalg.slogdet(noise + wanted @ wanted.mH)[1] - torch.linalg.slogdet(noise)[1]
+                return rate.detach()[..., None, None], torch.autograd.grad(rate.sum(), combiner)[0]
+
+            combiner = self._project(signal)
+            rate, gradient = ascent(combiner)
+            size, momentum = torch.full_like(rate, 0.1), torch.zeros_like(combiner)
+            for _ in range(self.steps):
+                trial = self._project(combiner + size * gradient + 0.8 * momentum)
+                trial_rate, trial_gradient = ascent(trial)
+                better = trial_rate > rate
+                momentum, size = (trial - combiner) * better, size * torch.where(better, 1.3, 0.5)
+                combiner, rate = torch.where(better, trial, combiner), torch.maximum(trial_rate, rate)
+                gradient = torch.where(better, trial_gradient, gradient)
+        if self.constant_modulus:
+            return combiner
+        # The rate fixes only the span of W. Within it, the MMSE filter separates a user's streams.
+        wanted = combiner.mH @ signal
+        return (
+            combiner
+            @ solve_hermitian(regularize(combiner.mH @ disturbance @ combiner + wanted @ wanted.mH), wanted)
+            * scale.rsqrt()
+        )
+
+    def _project(self, combiner: Combiner) -> Combiner:
+        if self.constant_modulus:
+            return unit_columns(phasor(combiner.angle()))
+        return unit_columns(combiner)

@@ -1,0 +1,137 @@
+"""Factoring a fully digital precoder into phase shifters and a baseband matrix."""
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.batching import choose
+from precoders.errors import require
+from precoders.hardware import dac_penalty, phase_shifters, quantize_phase
+from precoders.linalg import (
+    diagonal,
+    identity,
+    phasor,
+    positive,
+    regularize,
+    solve_hermitian,
+    unit_columns,
+    unit_power,
+)
+from precoders.randomness import seeded, uniform
+from precoders.stages.two_phasors import exact_pairs, shaped_pairs
+from precoders.system import System
+
+Analog = Complex[Tensor, "... tx chains"]
+Baseband = Complex[Tensor, "... chains streams"]
+Target = Complex[Tensor, "... tx streams"]
+Metric = Complex[Tensor, "... tx tx"]
+
+
+class HybridFactorization(nn.Module):
+    """Minimises `tr(Eᴴ metric E)` for `E = F_RF F_BB − target`, on the system's phase grid.
+
+    With the WMMSE surrogate as the metric, the error is the rate lost, and nulls stay deep. Two phase shifters
+    an entry are exact with continuous phases and `N_RF ≥ 2·K·M`. Otherwise the better of two starts is refined
+    by coordinate descent in the metric: a least-squares fit, and, with enough chains, noise-shaped pairs.
+
+    Args:
+        plain_sweeps: Least-squares sweeps over the chains.
+        weighted_sweeps: Sweeps over all entries in the metric.
+        search_width: Partial solutions kept in the search for noise-shaped pairs.
+    """
+
+    def __init__(
+        self, system: System, plain_sweeps: int = 20, weighted_sweeps: int = 3, search_width: int = 8
+    ) -> None:
+        super().__init__()
+        require(plain_sweeps >= 0, "plain_sweeps", plain_sweeps, "zero or more")
+        require(weighted_sweeps >= 0, "weighted_sweeps", weighted_sweeps, "zero or more")
+        require(search_width >= 1, "search_width", search_width, "at least 1")
+        self.search_width = search_width
+        self.system, self.plain_sweeps, self.weighted_sweeps = system, plain_sweeps, weighted_sweeps
+
+    def forward(self, target: Target, metric: Metric | None = None) -> tuple[Analog, Baseband]:
+        """F_RF and F_BB, at total power 1. Without a metric the error is the Frobenius norm."""
+        bits, (num_tx, streams) = self.system.phase_bits, target.shape[-2:]
+        metric = identity(num_tx, target) if metric is None else metric
+        metric = metric / positive(diagonal(metric).mean(-1))[..., None, None]
+        paired = self.system.num_rf >= 2 * streams
+        if paired and bits is None:
+            analog = self._padded(exact_pairs(target))
+        else:
+            analog = self._least_squares(unit_columns(target))
+            if paired and bits is not None:
+                shaped = self._padded(shaped_pairs(target, metric, bits, self.search_width))
+                analog = choose(
+                    self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1],
+                    shaped,
+                    analog,
+                )
+            for _ in range(self.weighted_sweeps):
+                analog = _weighted_sweep(analog, self._fit(analog, target, metric)[0], target, metric, bits)
+        return analog, unit_power(self._fit(analog, target, metric)[0], analog)
+
+    def _padded(self, analog: Complex[Tensor, "... tx n"]) -> Analog:
+        """Exactly N_RF columns: the given ones first, then fixed random ones."""
+        spare = phase_shifters(
+            uniform((analog.shape[-2], self.system.num_rf), 0, 2 * torch.pi, seeded("design")),
+            self.system.phase_bits,
+        )
+        return torch.cat([analog, spare.to(analog).expand(*analog.shape[:-1], -1)], -1)[
+            ..., : self.system.num_rf
+        ]
+
+    def _fit(self, analog: Analog, target: Target, metric: Metric) -> tuple[Baseband, Float[Tensor, "..."]]:
+        """The best F_BB for this F_RF, counting DAC noise, and its error."""
+        weighted = (metric @ analog).mH
+        moment = weighted @ analog
+        penalty = dac_penalty(moment, self.system.dac_bits)
+        normal = regularize(moment + penalty)
+        baseband = solve_hermitian(normal, weighted @ target)
+        # One step of iterative refinement takes out the bias of the regularisation.
+        baseband = baseband + solve_hermitian(
+            normal, weighted @ (target - analog @ baseband) - penalty @ baseband
+        )
+        error = analog @ baseband - target
+        return baseband, diagonal(error.mH @ metric @ error + baseband.mH @ penalty @ baseband).sum(-1)
+
+    def _least_squares(self, target: Target) -> Analog:
+        """Coordinate descent on the Frobenius error; the phases are continuous until the last quarter."""
+        analog = self._padded(phase_shifters(target.angle(), None))
+        for sweep in range(self.plain_sweeps):
+            bits = self.system.phase_bits if 4 * (sweep + 1) > 3 * self.plain_sweeps else None
+            baseband = solve_hermitian(regularize(analog.mH @ analog), analog.mH @ target)
+            analog = _descend(analog, target @ baseband.mH, baseband @ baseband.mH, bits, analog.shape[-2])
+        return phase_shifters(analog.angle(), self.system.phase_bits)
+
+
+def _descend(
+    rows: Complex[Tensor, "... n chains"],
+    match: Complex[Tensor, "... n chains"],
+    gram: Complex[Tensor, "... chains chains"],
+    bits: int | None,
+    num_tx: int,
+) -> Complex[Tensor, "... n chains"]:
+    """One pass over the chains for `‖rows F_BB − aim‖²`, given `match = aim F_BBᴴ` and `gram = F_BB F_BBᴴ`."""
+    columns, others = (
+        rows.mT.contiguous().clone(),
+        (gram * (1 - identity(gram.shape[-1], gram))).mT.contiguous(),
+    )
+    for chain in range(gram.shape[-1]):
+        pull = match[..., chain] - (others[..., chain : chain + 1, :] @ columns)[..., 0, :]
+        columns[..., chain, :] = phasor(quantize_phase(pull.angle(), bits)) * num_tx**-0.5
+    return columns.mT
+
+
+def _weighted_sweep(
+    analog: Analog, baseband: Baseband, target: Target, metric: Metric, bits: int | None
+) -> Analog:
+    """One pass over the antennas. For one antenna the weighted problem is least squares towards a shifted aim."""
+    analog, error, gram = analog.clone(), analog @ baseband - target, baseband @ baseband.mH
+    feedback = metric / positive(diagonal(metric))[..., None]
+    for n in range(analog.shape[-2]):
+        row = slice(n, n + 1)
+        aim = analog[..., row, :] @ baseband - feedback[..., row, :] @ error
+        analog[..., row, :] = _descend(analog[..., row, :], aim @ baseband.mH, gram, bits, analog.shape[-2])
+        error[..., row, :] = analog[..., row, :] @ baseband - target[..., row, :]
+    return analog

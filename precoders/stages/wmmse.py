@@ -1,0 +1,144 @@
+"""Weighted sum-rate maximisation by the WMMSE iteration (Shi, Razaviyayn, Luo and He, 2011)."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.errors import require
+from precoders.linalg import (
+    diagonal,
+    energy,
+    mode_rows,
+    per_user,
+    positive,
+    power,
+    regularize,
+    solve_hermitian,
+    unit_power,
+)
+from precoders.links import Received, interference_covariance, own_streams
+from precoders.stages.linear import LinearPrecoder
+
+Noise = float | Float[Tensor, "... users"]
+_NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The quadratic `tr(Fᴴ quadratic F) − 2 Re tr(linearᴴ F)`, whose fall is a gain in weighted rate, in nat."""
+
+    quadratic: Complex[Tensor, "... tx tx"]
+    linear: Complex[Tensor, "... tx streams"]
+
+
+@dataclass(frozen=True)
+class Receivers:
+    """The MMSE receivers U_k and the weights `W_k = L_k L_kᴴ` at one precoder, in factored form.
+
+    The WMMSE cost of another precoder F is `Σ_k ‖filters_k H_k F − targets_k E_k‖² + noise_cost`, with E_k
+    selecting user k's columns.
+
+    Attributes:
+        filters: `L_kᴴ U_kᴴ`.
+        targets: `L_kᴴ`.
+        rates: Each user's rate in nat, without its weight.
+        noise_cost: `Σ_k σ_k² ‖filters_k‖²`, which is also the slope of the rate against the log of the power.
+    """
+
+    filters: Complex[Tensor, "... users user_streams rx"]
+    targets: Complex[Tensor, "... users user_streams user_streams"]
+    rates: Float[Tensor, "... users"]
+    noise_cost: Float[Tensor, "..."]
+
+    @classmethod
+    def of(
+        cls, received: Received, noise_var: Noise, weights: Float[Tensor, " users"] | None = None
+    ) -> "Receivers":
+        """The receivers for `received = H_k F`."""
+        signal = own_streams(received)
+        matched = solve_hermitian(regularize(interference_covariance(received), noise_var), signal).mH
+        if signal.shape[-1] == 1:
+            root = (1 + (matched.mT * signal).real.sum(-2, keepdim=True)).sqrt()
+            filters, targets = matched * root.reciprocal(), root.to(signal.dtype)
+        else:
+            lower = torch.linalg.cholesky(regularize(matched @ signal, 1.0))
+            filters, targets = torch.linalg.solve_triangular(lower, matched, upper=False), lower.mH
+        rates = 2 * diagonal(targets).log().sum(-1)
+        if weights is not None:
+            filters, targets = (
+                filters * weights.sqrt()[:, None, None],
+                targets * weights.sqrt()[:, None, None],
+            )
+        return cls(filters, targets, rates, (noise_var * energy(filters)).sum(-1))
+
+    def terms(
+        self, channel: Complex[Tensor, "... users rx n"]
+    ) -> tuple[Complex[Tensor, "... streams n"], Complex[Tensor, "... n streams"]]:
+        """The rows G, for which the surrogate's quadratic term is `Gᴴ G`, and its linear term."""
+        rows = self.filters @ channel
+        return rows.flatten(-3, -2), (self.targets.mH @ rows).flatten(-3, -2).mH
+
+    def target_matrix(self) -> Complex[Tensor, "... streams streams"]:
+        """The block-diagonal Z for which the linear term is `Gᴴ Z`."""
+        blocks = torch.diag_embed(self.targets.movedim(-3, -1), dim1=-4, dim2=-2)
+        return blocks.flatten(-4, -3).flatten(-2)
+
+
+class WMMSE(nn.Module):
+    """A local maximum of the weighted sum rate on a known channel, at total power 1.
+
+    The precoder stays in the channel's row space, so the work does not grow with N_T. The power multiplier
+    is exact: Newton's method on the eigenvalues of a K·M × K·M matrix.
+    """
+
+    def __init__(self, num_streams: int = 1, iterations: int = 30) -> None:
+        super().__init__()
+        require(iterations >= 1, "iterations", iterations, "at least 1")
+        self.num_streams, self.iterations = num_streams, iterations
+        self.start = LinearPrecoder()
+
+    def forward(
+        self,
+        channel: Complex[Tensor, "... users rx tx"],
+        noise_var: Noise,
+        weights: Float[Tensor, " users"] | None = None,
+        start: Complex[Tensor, "... tx streams"] | None = None,
+    ) -> Complex[Tensor, "... tx streams"]:
+        """Without a `start`, it begins at regularised zero forcing on each user's strongest eigenmodes."""
+        users, num_rx = channel.shape[-3:-1]
+        if start is None:
+            total_noise = (noise_var * torch.ones_like(channel[..., 0, 0].real)).sum(-1) * self.num_streams
+            start = self.start(mode_rows(channel, self.num_streams), total_noise)
+        stacked = channel.flatten(-3, -2)
+        gram = (stacked @ stacked.mH).unflatten(-2, (users, num_rx))
+        received = per_user(channel, start)
+        for _ in range(self.iterations):
+            receivers = Receivers.of(received, noise_var, weights)
+            filters = receivers.filters
+            cross = (filters @ gram).flatten(-3, -2).mH.unflatten(-2, (users, num_rx))
+            mixing = _within_budget((filters @ cross).flatten(-3, -2), receivers.target_matrix())
+            received = per_user(cross, mixing)
+        return unit_power((filters @ channel).flatten(-3, -2).mH @ mixing)
+
+
+def _within_budget(
+    gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, "... n n"]
+) -> Complex[Tensor, "... n n"]:
+    """`X = (gram + μI)⁻¹ targets`, with the least μ ≥ 0 for which `tr(Xᴴ gram X) ≤ 1`."""
+    values, vectors = torch.linalg.eigh(gram)
+    floor = positive(torch.finfo(values.dtype).eps * values[..., -1:])
+    rotated = (vectors.mH @ targets) * (values > floor)[..., None]
+    values = torch.maximum(values, floor)
+    load = values * power(rotated).sum(-1)
+    # From this lower bound Newton's method on power^(-1/2), which is concave, rises monotonically.
+    multiplier = (load.sqrt() - values).amax(-1, keepdim=True).clamp_min(0)
+    for _ in range(_NEWTON_STEPS):
+        inverse = (values + multiplier).reciprocal()
+        shares = load * inverse * inverse
+        total = shares.sum(-1, keepdim=True)
+        multiplier = multiplier + (
+            total * (total.sqrt() - 1) / positive((shares * inverse).sum(-1, keepdim=True))
+        ).clamp_min(0)
+    return vectors @ (rotated * (values + multiplier).reciprocal()[..., None])

@@ -1,0 +1,1 @@
+"""The angle and phase model, and the channel moments that follow from it."""

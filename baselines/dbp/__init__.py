@@ -1,0 +1,5 @@
+"""DBP: energy-efficient hybrid precoding by decomposition. A reconstruction; see docs/baselines.md."""
+
+from baselines.dbp.search import DBP
+
+__all__ = ["DBP"]

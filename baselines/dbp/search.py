@@ -1,0 +1,123 @@
+"""DBP's search: connections outside, Dinkelbach iterations inside."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from baselines.dbp.dinkelbach import Point, Problem, better
+from baselines.dbp.moves import Moves
+from precoders.batching import map_tensors
+from precoders.errors import require
+from precoders.hardware import phase_shifters
+from precoders.linalg import mode_rows, power
+from precoders.methods.base import Method
+from precoders.observation import Estimate
+from precoders.power import PowerModel
+from precoders.precoding import Precoding
+from precoders.system import System
+
+
+class DBP(Method):
+    """Maximises energy efficiency over the connections, the phases, F_BB and the transmit power.
+
+    A change is kept only where it raises the efficiency on the estimated channel, so the objective never falls.
+
+    Args:
+        full_power: Always transmit the whole budget, for comparisons of rate.
+        rounds: Rounds of the search. Each tries edits, and in turn a swap or switching a chain off.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        power_model: PowerModel | None = None,
+        full_power: bool = False,
+        rounds: int = 30,
+        estimator: nn.Module | None = None,
+        tracker: nn.Module | None = None,
+    ) -> None:
+        super().__init__(system, estimator, tracker)
+        require(rounds >= 1, "rounds", rounds, "at least 1")
+        self.power_model, self.full_power, self.rounds = power_model or PowerModel(), full_power, rounds
+
+    def design(self, prepared: Estimate, noise_var: float) -> Precoding:
+        batch = prepared.matrix.shape[:-3]
+        for point in self.search(prepared.matrix.reshape(-1, *prepared.matrix.shape[-3:]), noise_var):
+            last = point
+        last = map_tensors(lambda value: value.reshape((*batch, *value.shape[1:])), last)
+        spare = self.system.num_rf - last.analog.shape[-1]
+        analog, baseband = (
+            nn.functional.pad(last.analog, (0, spare)),
+            nn.functional.pad(last.baseband, (0, 0, 0, spare)),
+        )
+        links = (analog != 0).sum(-2)
+        stats = {
+            "active_links": links.sum(-1),
+            "active_chains": links.sign().sum(-1),
+            "power_share": last.power,
+        }
+        return self.complete(Precoding(baseband, analog, stats=stats, switched=True), prepared, noise_var)
+
+    def search(self, channel: Complex[Tensor, "batch users rx tx"], noise_var: float) -> Iterator[Point]:
+        """The best design after the start and after each round."""
+        problem = Problem(
+            channel, mode_rows(channel, self.system.num_streams), noise_var, self.power_model, self.full_power
+        )
+        point = self._best_start(problem)
+        yield point
+        count = torch.full_like(point.power, 8, dtype=torch.long)
+        edit_skip, swap_skip = torch.zeros_like(count), torch.zeros_like(count)
+        for index in range(self.rounds):
+            moves = Moves.at(point, problem, self.system.phase_bits)
+            trials = [problem.iterate(moves.edit(count, edit_skip), point, 2)]
+            won = trials[0].efficiency > point.efficiency
+            edit_skip = torch.where(won, 0, edit_skip + (count == 1))
+            count = torch.where(won, (2 * count).clamp(max=32), (count // 4).clamp_min(1))
+            if index % 3:
+                trials.append(problem.iterate(moves.swap(swap_skip), point, 2))
+                swap_skip = torch.where(trials[1].efficiency > point.efficiency, 0, swap_skip + 1)
+            else:
+                trials.append(problem.start(*moves.without_chain(point, index // 3), point.power, 3))
+            point = better(better(*trials), point)
+            yield point
+        yield better(problem.iterate(point.analog, point, 6), point)
+
+    def _best_start(self, problem: Problem) -> Point:
+        """Conjugate phases on each chain's strongest antennas, for a ladder of chain and link counts."""
+        system, streams = self.system, self.system.total_streams
+        order = power(problem.modes).sum(-1).argsort(-1, descending=True)
+        beams = problem.modes.take_along_dim(order[..., None], 1).mH
+        # Chains past one a stream take up what its first chain's phases leave over.
+        while beams.shape[-1] < system.num_rf:
+            last = beams[..., -streams:]
+            beams = torch.cat([beams, last - last.abs().mean(-2, keepdim=True) * last.sgn()], -1)
+        beams = beams[..., : system.num_rf]
+        phases, ranks = (
+            phase_shifters(beams.angle(), system.phase_bits),
+            power(beams).argsort(-2, descending=True).argsort(-2),
+        )
+        share = torch.full_like(problem.modes[:, 0, 0].real, 1 if self.full_power else 0.3)
+        best = None
+        for chains in sorted(
+            {system.num_rf, *(math.ceil(streams * eighths / 8) for eighths in (1, 2, 3, 4, 6, 8))}
+        ):
+            width = max(chains, streams)
+            for links in sorted({math.ceil(system.num_tx / divisor) for divisor in (1, 2.5, 6, 16)}):
+                on = (ranks < links) & (torch.arange(system.num_rf, device=order.device) < chains)
+                trial = problem.start((phases * on)[..., :width], order.argsort(-1) < chains, share, 3)
+                if best is not None and best.analog.shape[-1] < width:
+                    if not (trial.efficiency > best.efficiency).any():
+                        continue
+                    spare = width - best.analog.shape[-1]
+                    best = replace(
+                        best,
+                        analog=nn.functional.pad(best.analog, (0, spare)),
+                        baseband=nn.functional.pad(best.baseband, (0, 0, 0, spare)),
+                    )
+                best = trial if best is None else better(trial, best)
+        assert best is not None
+        return best

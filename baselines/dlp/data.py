@@ -1,0 +1,82 @@
+"""Training data for DLP, drawn afresh from any channel."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Complex, Float
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from precoders.channels.csi import PilotCSI
+from precoders.channels.generated import Channel
+from precoders.channels.stored import FileChannel, Split
+from precoders.randomness import Purpose, complex_normal, seeded, uniform
+
+Batch = tuple[
+    Complex[Tensor, "users rx tx"], Complex[Tensor, "users rx measurements"], Float[Tensor, " users"]
+]
+_VALIDATION_BATCHES = 8
+
+
+class Soundings(LightningDataModule):
+    """Batches of single users: the channel, its pilots as received, and their noise variance.
+
+    Half the training users are sounded at the configured pilot SNR and half across `snr_range_db`, so that
+    one network serves any SNR. A file is split by drop or user, and its `test` part is never read.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        csi: PilotCSI,
+        seed: int,
+        batch_size: int,
+        batches_per_epoch: int,
+        snr_range_db: Sequence[float],
+    ) -> None:
+        super().__init__()
+        self.sources = {"training": _part(channel, "train"), "validation": _part(channel, "validation")}
+        self.csi, self.seed, self.snr_range_db = csi, seed, snr_range_db
+        self.batch_size, self.batches_per_epoch = batch_size, batches_per_epoch
+
+    def batch(self, purpose: Purpose, number: int) -> Batch:
+        """A batch depends on its number alone, so a resumed training sees the same data."""
+        source, generator = self.sources[purpose], seeded(purpose, self.seed, number)
+        drawn = source(math.ceil(self.batch_size / source.system.num_users), generator)
+        channel = drawn.snapshots[:, 0].flatten(0, 1)[: self.batch_size]
+        snr_db = uniform((len(channel),), self.snr_range_db[0], self.snr_range_db[1], generator)
+        if self.csi.snr_db is not None:
+            snr_db[:: 2 if purpose == "training" else 1] = self.csi.snr_db
+        noise_var, clean = 10 ** (-snr_db / 10), channel @ self.csi.pilot_matrix.mH
+        sounding = clean + noise_var.sqrt()[:, None, None] * complex_normal(clean.shape, generator)
+        return channel.to(torch.complex64), sounding.to(torch.complex64), noise_var.float()
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        first = self.batches_per_epoch * (self.trainer.current_epoch if self.trainer else 0)
+        return DataLoader(
+            _Batches(self, "training", range(first, first + self.batches_per_epoch)), batch_size=None
+        )
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return DataLoader(_Batches(self, "validation", range(_VALIDATION_BATCHES)), batch_size=None)
+
+
+class _Batches(Dataset[Batch]):
+    def __init__(self, data: Soundings, purpose: Purpose, numbers: range) -> None:
+        self.data, self.purpose, self.numbers = data, purpose, numbers
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.data.batch(self.purpose, self.numbers[index])
+
+
+def _part(channel: Channel, split: Split) -> Channel:
+    if isinstance(channel, FileChannel):
+        channel = copy.copy(channel)
+        channel.use(split)
+    return channel

@@ -1,0 +1,77 @@
+"""DLP as deployed: trained networks, the ideal quantiser, and zero forcing."""
+
+import math
+
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork
+from baselines.dlp.weights import Weights
+from baselines.hybrid import Analog, PhasedZF
+from precoders.errors import require
+from precoders.hardware import phase_shifters
+from precoders.linalg import receive_modes
+from precoders.observation import Estimate, Observation
+from precoders.provenance import Provenance
+from precoders.system import System
+
+
+class DLPEstimator(nn.Module):
+    """The learned estimator. A given channel matrix passes through.
+
+    Args:
+        checkpoint: A `dlp.pt` from `train.py`; `None` for the shipped weights.
+        num_beams: The beams kept for least squares.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        checkpoint: str | None = None,
+        num_beams: int = 32,
+        provenance: Provenance | None = None,
+    ) -> None:
+        super().__init__()
+        require(num_beams >= 1, "num_beams", num_beams, "at least 1")
+        self.weights, self.num_beams = Weights(checkpoint, system, provenance), num_beams
+        self.network, self.fingerprint = (
+            self.weights.network("estimator", BeamspaceNetwork),
+            self.weights.fingerprint,
+        )
+        if provenance and provenance.pilot_matrix is not None:
+            self.weights.check_pilots(provenance.pilot_matrix)
+
+    def forward(self, observation: Observation) -> Estimate:
+        if observation.pilot_matrix is None:
+            return Estimate(observation.sounding, observation.user_error_var)
+        self.weights.check_pilots(observation.pilot_matrix)
+        return self.network.estimate(observation, self.num_beams)
+
+
+class DLP(PhasedZF):
+    """One learned beam for each of a user's eigenmodes, strongest first, until the chains are used.
+
+    Args:
+        checkpoint: A `dlp.pt` from `train.py`; `None` for the shipped weights.
+        estimator: `None` for the learned estimator of the same checkpoint.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        checkpoint: str | None = None,
+        estimator: nn.Module | None = None,
+        tracker: nn.Module | None = None,
+        provenance: Provenance | None = None,
+    ) -> None:
+        super().__init__(
+            system, estimator or DLPEstimator(system, checkpoint, provenance=provenance), tracker
+        )
+        weights = Weights(checkpoint, system, provenance)
+        self.network, self.fingerprint = weights.network("analog", PhaseNetwork), weights.fingerprint
+
+    def beams(self, channel: Complex[Tensor, "... users rx tx"]) -> Analog:
+        system = self.system
+        modes = min(system.num_rx, math.ceil(system.num_rf / system.num_users))
+        rows = (receive_modes(channel, modes).mH @ channel).transpose(-3, -2).flatten(-3, -2)
+        return phase_shifters(self.network(rows[..., : system.num_rf, :]).mT, system.phase_bits)

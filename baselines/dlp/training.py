@@ -1,0 +1,186 @@
+"""Training DLP's two networks with Lightning."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from jaxtyping import Complex, Float
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from torch import Tensor, nn
+
+from baselines.dlp import weights
+from baselines.dlp.data import Batch, Soundings
+from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork, smooth_staircase
+from precoders.channels.csi import PerfectCSI, PilotCSI
+from precoders.channels.generated import Channel
+from precoders.errors import InputError, require
+from precoders.hardware import quantize_phase
+from precoders.linalg import energy, mode_rows, phasor, positive, power
+from precoders.observation import Observation
+from precoders.provenance import Provenance
+from precoders.randomness import seeded
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The size of one network, and how it is trained: AdamW on a one-cycle schedule."""
+
+    hidden: Sequence[int]
+    epochs: int
+    learning_rate: float
+
+    def __post_init__(self) -> None:
+        require(all(size >= 1 for size in self.hidden), "hidden", self.hidden, "positive sizes")
+        require(self.epochs >= 1, "epochs", self.epochs, "at least 1")
+        require(self.learning_rate > 0, "learning_rate", self.learning_rate, "positive")
+
+
+class _Learner(LightningModule):
+    def __init__(self, network: Any, schedule: Schedule, record: dict[str, Any]) -> None:
+        super().__init__()
+        self.network, self.schedule, self.record = network, schedule, record
+
+    def loss(self, batch: Batch) -> Float[Tensor, ""]:
+        raise NotImplementedError
+
+    def scores(self, batch: Batch) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def training_step(self, batch: Batch, index: int) -> Float[Tensor, ""]:
+        loss = self.loss(batch)
+        if not loss.isfinite():
+            raise InputError("the training loss is no longer finite; lower the learning_rate")
+        self.log("train/loss", loss)
+        return loss
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        scores = {"loss": self.loss(batch), **self.scores(batch)}
+        self.log_dict(
+            {f"val/{name}": value for name, value in scores.items()},
+            prog_bar=True,
+            sync_dist=True,
+            batch_size=1,
+        )
+
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        optimizer = torch.optim.AdamW(self.parameters(), self.schedule.learning_rate)
+        steps = int(self.trainer.estimated_stepping_batches)
+        cycle = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, self.schedule.learning_rate, total_steps=steps + 1
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self.record)
+
+
+class EstimatorLearner(_Learner):
+    """Fits the beamspace amplitudes under a mean squared error."""
+
+    def loss(self, batch: Batch) -> Float[Tensor, ""]:
+        channel, sounding, _ = batch
+        predicted = self.network(sounding, self.record["pilot_matrix"].to(sounding))
+        return nn.functional.mse_loss(predicted, self.network.labels(channel, sounding)) * predicted.shape[-1]
+
+    def scores(self, batch: Batch) -> dict[str, Tensor]:
+        channel, sounding, noise_var = batch
+        estimate = self.network.estimate(
+            Observation(sounding, 1.0, noise_var, self.record["pilot_matrix"].to(sounding)), 32
+        )
+        return {
+            "nmse_db": 10
+            * (energy(estimate.matrix - channel).sum() / positive(energy(channel).sum())).log10()
+        }
+
+
+class AnalogLearner(_Learner):
+    """Maximises the beamforming gain on each eigenmode, without labels, through a smooth quantiser."""
+
+    def loss(self, batch: Batch) -> Float[Tensor, ""]:
+        rows = self._rows(batch)
+        return -_gain(rows, smooth_staircase(self.network(rows), self.record["system"]["phase_bits"])).mean()
+
+    def scores(self, batch: Batch) -> dict[str, Tensor]:
+        rows, bits = self._rows(batch), self.record["system"]["phase_bits"]
+        learned, conjugate = (
+            _gain(rows, quantize_phase(phase, bits)).sum() for phase in (self.network(rows), -rows.angle())
+        )
+        return {"gain_share": learned / positive(conjugate)}
+
+    def _rows(self, batch: Batch) -> Complex[Tensor, "modes tx"]:
+        return mode_rows(batch[0], batch[0].shape[-2])
+
+
+def _gain(rows: Complex[Tensor, "modes tx"], phase: Float[Tensor, "modes tx"]) -> Float[Tensor, " modes"]:
+    return power((rows * phasor(phase)).mean(-1)) / power(rows).mean(-1).clamp_min(1e-20)
+
+
+class Training:
+    """Trains the estimator and then the analog network, and joins the best of each in `dlp.pt`."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        csi: PerfectCSI,
+        provenance: Provenance,
+        seed: int,
+        estimator: Schedule,
+        analog: Schedule,
+        batch_size: int = 512,
+        batches_per_epoch: int = 500,
+        snr_range_db: Sequence[float] = (-10.0, 35.0),
+    ) -> None:
+        if not isinstance(csi, PilotCSI):
+            raise InputError("DLP learns to estimate from pilots; train with csi=pilots")
+        require(batch_size >= 2, "batch_size", batch_size, "at least 2")
+        require(batches_per_epoch >= 1, "batches_per_epoch", batches_per_epoch, "at least 1")
+        require(len(snr_range_db) == 2, "snr_range_db", snr_range_db, "[lowest, highest]")
+        self.data = Soundings(channel, csi, seed, batch_size, batches_per_epoch, snr_range_db)
+        record, num_tx = weights.record(channel.system, provenance), channel.system.num_tx
+        with torch.random.fork_rng():  # torch initialises layers from its global generator
+            torch.manual_seed(seeded("training", seed).initial_seed())
+            self.estimator = EstimatorLearner(BeamspaceNetwork(num_tx, estimator.hidden), estimator, record)
+            self.analog = AnalogLearner(PhaseNetwork(num_tx, analog.hidden), analog, record)
+
+    def run(self, folder: Path, options: dict[str, Any]) -> Path | None:
+        """Train, going on from any `last.ckpt` in `folder`. Returns the weights' path in the first process."""
+        logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            for harmless in (".*does not have many workers", ".*exists and is not empty", ".*LeafSpec"):
+                warnings.filterwarnings("ignore", harmless)
+            self._fit(self.estimator, folder / "estimator", options)
+            first = self._fit(self.analog, folder / "analog", options)
+        if not first:
+            return None
+        weights.save(
+            folder / "dlp.pt", self.estimator.record, self.estimator.network.cpu(), self.analog.network.cpu()
+        )
+        return folder / "dlp.pt"
+
+    def _fit(self, learner: _Learner, folder: Path, options: dict[str, Any]) -> bool:
+        best = ModelCheckpoint(folder, "best", monitor="val/loss", enable_version_counter=False)
+        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
+        logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        try:
+            trainer = Trainer(
+                max_epochs=learner.schedule.epochs,
+                logger=logger,
+                callbacks=[best, last],
+                reload_dataloaders_every_n_epochs=1,
+                **options,
+            )
+        except Exception as error:  # Lightning refuses options with several kinds of error
+            raise InputError(f"trainer: {error}") from None
+        resumed = folder / "last.ckpt"
+        trainer.fit(learner, self.data, ckpt_path=resumed if resumed.exists() else None, weights_only=True)
+        trainer.strategy.barrier()
+        if trainer.is_global_zero:
+            learner.load_state_dict(torch.load(folder / "best.ckpt", weights_only=True)["state_dict"])
+        return trainer.is_global_zero

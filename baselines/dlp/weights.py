@@ -1,0 +1,119 @@
+"""DLP's weights on disk: tensors and plain data only."""
+
+import hashlib
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork
+from precoders.atomic import atomic
+from precoders.errors import InputError, SettingError
+from precoders.provenance import Provenance
+from precoders.system import System
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).with_name("default.pt")
+Network = TypeVar("Network", BeamspaceNetwork, PhaseNetwork)
+
+
+def record(system: System, provenance: Provenance) -> dict[str, Any]:
+    """What every checkpoint says about its training."""
+    assert provenance.pilot_matrix is not None
+    return {
+        "format_version": FORMAT_VERSION,
+        "system": asdict(system),
+        "pilot_matrix": provenance.pilot_matrix.to(torch.complex64).contiguous(),
+        "channel": {
+            "name": provenance.channel,
+            "file_ids": list(provenance.file_ids),
+            "overrides": provenance.overrides,
+        },
+    }
+
+
+def save(path: Path, training: dict[str, Any], estimator: BeamspaceNetwork, analog: PhaseNetwork) -> None:
+    """Both networks in one file, with the `record` of their training."""
+    networks = {"estimator": estimator, "analog": analog}
+    stored = {name: {"hidden": net.hidden, "state": dict(net.state_dict())} for name, net in networks.items()}
+    with atomic(path) as file:
+        torch.save(training | stored, file)
+
+
+class Weights:
+    """A loaded `dlp.pt`, checked against the run that is to use it."""
+
+    def __init__(self, checkpoint: str | None, system: System, provenance: Provenance | None) -> None:
+        self.path = SHIPPED if checkpoint is None else Path(checkpoint).expanduser()
+        self.system, self.provenance = system, provenance
+        if not self.path.is_file():
+            raise SettingError(f"checkpoint {self.path} is not a file; give the dlp.pt that train.py wrote")
+        try:
+            self.stored = torch.load(self.path, map_location="cpu", weights_only=True)
+        except Exception:  # torch raises many kinds of error on a foreign or damaged file
+            self.stored = None
+        if (
+            not isinstance(self.stored, dict)
+            or not {"format_version", "estimator", "analog"} <= self.stored.keys()
+        ):
+            raise SettingError(
+                f"checkpoint {self.path} is damaged or of another kind; give the dlp.pt that train.py wrote"
+            )
+        if self.stored["format_version"] > FORMAT_VERSION:
+            raise SettingError(
+                f"checkpoint {self.path} has format {self.stored['format_version']}; upgrade the package"
+            )
+        self.fingerprint = hashlib.sha256(self.path.read_bytes()).hexdigest()
+        self._require_equal("num_tx")
+        if (
+            provenance
+            and set(provenance.file_ids) & set(self.stored["channel"]["file_ids"])
+            and provenance.split != "test"
+        ):
+            raise InputError(
+                f"{self.path} was trained on this channel file; add channel.split=test to score unseen data"
+            )
+
+    def network(self, name: str, kind: type[Network]) -> Network:
+        """One network, ready for inference."""
+        with torch.device("meta"):
+            network = kind(self.system.num_tx, self.stored[name]["hidden"])
+        network.load_state_dict(self.stored[name]["state"], assign=True)
+        return network.requires_grad_(False).eval()
+
+    def check_pilots(self, pilot_matrix: Complex[Tensor, "measurements tx"]) -> None:
+        """The estimator network knows one pilot matrix, one antenna spacing and one kind of channel."""
+        self._require_equal("spacing")
+        trained = self.stored["pilot_matrix"]
+        if trained.shape != pilot_matrix.shape or not trained.allclose(pilot_matrix.to(trained), atol=1e-5):
+            self._refuse(
+                "another pilot matrix (it follows system.num_rf, system.phase_bits, csi.num_slots and csi.seed)"
+            )
+        if self.provenance and self.provenance.channel != self.stored["channel"]["name"]:
+            trained_on = self.stored["channel"]["name"]
+            warnings.warn(
+                f"DLP was trained on channel={trained_on}. For a fair comparison: {self._command()}",
+                stacklevel=1,
+            )
+
+    def _require_equal(self, name: str) -> None:
+        if (trained := self.stored["system"][name]) != getattr(self.system, name):
+            self._refuse(f"system.{name}={trained}, not {getattr(self.system, name)}")
+
+    def _command(self) -> str:
+        changed = (
+            f"system.{k}={'null' if v is None else v}"
+            for k, v in asdict(self.system).items()
+            if v != getattr(System, k)
+        )
+        return (
+            f"python train.py {self.provenance.overrides if self.provenance else ' '.join(changed)}".strip()
+        )
+
+    def _refuse(self, what: str) -> None:
+        source = "The shipped DLP weights" if self.path == SHIPPED else f"The DLP weights {self.path}"
+        raise InputError(f"{source} were trained for {what}. Train new ones with: {self._command()}")

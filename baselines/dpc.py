@@ -1,0 +1,61 @@
+"""The sum capacity of the broadcast channel, which dirty-paper coding achieves."""
+
+import math
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from precoders.errors import require
+from precoders.linalg import diagonal, identity, positive
+from precoders.methods.base import Bound
+
+
+class DirtyPaperBound(Bound):
+    """Sum-power water-filling in the dual multiple-access channel (Jindal et al., 2005), on the true channel.
+
+    It returns the rate reached plus the duality gap, so it is an upper bound after any number of iterations.
+    """
+
+    def __init__(self, iterations: int = 20) -> None:
+        super().__init__()
+        require(iterations >= 1, "iterations", iterations, "at least 1")
+        self.iterations = iterations
+
+    def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
+        users, num_rx = channel.shape[-3:-1]
+        stacked = channel.flatten(-3, -2).to(torch.complex128)  # the gap is a small difference of large terms
+        gram = stacked @ stacked.mH / noise_var
+        covariance = (identity(num_rx, gram) / (users * num_rx)).expand(*channel.shape[:-2], -1, -1)
+        bound = last = torch.full_like(gram[..., 0, 0].real, math.inf)
+        step = torch.full_like(bound, 0.7)
+        for iteration in range(self.iterations):
+            loaded = (covariance @ gram.unflatten(-2, (users, num_rx))).flatten(-3, -2)
+            factors, pivots = torch.linalg.lu_factor(identity(users * num_rx, gram) + loaded)
+            rate = factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+            slopes = torch.linalg.lu_solve(factors, pivots, gram, left=False)
+            slopes = (
+                slopes.unflatten(-1, (users, num_rx))
+                .unflatten(-3, (users, num_rx))
+                .diagonal(dim1=-4, dim2=-2)
+                .movedim(-1, -3)
+            )
+            used = slopes @ covariance
+            gap = torch.linalg.eigvalsh(slopes).amax((-2, -1)) - diagonal(used).sum((-2, -1))
+            bound = torch.minimum(bound, rate + gap)
+            if iteration:
+                step = torch.where(rate < last - 1e-9, step / 2, step).clamp_min(1 / users)
+            last = rate
+            gains, modes = torch.linalg.eigh(torch.linalg.solve(identity(num_rx, gram) - used, slopes))
+            filled = (modes * _water_fill(gains.flatten(-2)).view_as(gains)[..., None, :]) @ modes.mH
+            covariance = covariance + step[..., None, None, None] * (filled - covariance)
+        return (bound / math.log(2)).to(channel.real.dtype)
+
+
+def _water_fill(gains: Float[Tensor, "... modes"]) -> Float[Tensor, "... modes"]:
+    """The powers, summing to 1, that maximise `Σ log(1 + gain·power)`."""
+    floors = gains.clamp_min(1e-12).reciprocal()
+    counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
+    level = ((1 + floors.sort(-1).values.cumsum(-1)) / counts).amin(-1, keepdim=True)
+    powers = (level - floors).clamp_min(0)
+    return powers / positive(powers.sum(-1, keepdim=True))

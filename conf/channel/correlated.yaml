@@ -1,0 +1,13 @@
+_target_: precoders.CorrelatedChannel
+num_paths: 6
+std_angle_deg: 10.0
+std_phase_deg: 60.0
+rho: 0.7
+sector_deg: [-60, 60]   # the range of a user's mean angle
+first_user_deg: null    # fixes the mean angle of user 0
+los_share: 0.0          # the share of the power in a line-of-sight ray
+los_arrival_deg: null   # fixes that ray's angle at the user
+distance_m: null        # null: no path loss
+path_loss_exponent: 0.4
+tx_height_m: 10.0
+rx_height_m: [1, 2]

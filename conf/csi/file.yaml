@@ -1,0 +1,8 @@
+defaults:
+  - perfect
+
+_target_: precoders.FileCSI
+path: ???
+key: null
+imag_key: null
+nmse_db: null  # the error that the methods are told of; null: none

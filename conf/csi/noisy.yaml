@@ -1,0 +1,5 @@
+defaults:
+  - perfect
+
+_target_: precoders.NoisyCSI
+nmse_db: -20.0

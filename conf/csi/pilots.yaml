@@ -1,0 +1,7 @@
+defaults:
+  - perfect
+
+_target_: precoders.PilotCSI
+num_slots: 2
+snr_db: 15.0  # null: follow snr_db
+seed: 0       # of the pilot matrix alone

@@ -1,0 +1,3 @@
+_target_: baselines.DLPEstimator
+checkpoint: null  # null: the shipped weights
+num_beams: 32

@@ -1,0 +1,3 @@
+_target_: precoders.GridOMP
+oversampling: 2
+max_atoms: 16

@@ -1,0 +1,2 @@
+_target_: precoders.LMMSE
+sector_deg: 90.0

@@ -1,0 +1,62 @@
+defaults:
+  - evaluate_schema
+  - system: default
+  - csi: pilots
+  - mismatch: drift
+  - channel: correlated
+  - method: proposed
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+compare: []          # more methods, on the same draws; differences are taken against `method`
+method_name: null    # the label of `method`; null for the name of its config
+methods: {}          # changes by label: +methods.dbp.full_power=true; `base` starts a new label from a config
+estimators: {}       # changes by name: +estimators.paths.max_paths=8
+trackers: {}
+
+num_realizations: 1000
+snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30, 35]
+seed: 0
+receiver: mmse       # `designed` scores each method's own combiner
+sweep: {}            # '+sweep={system.num_rf:[8,16]}': each key becomes a column of results.csv
+
+interferers:         # outside transmitters, as seen by every user's array
+  angles_deg: []
+  inr_db: -14.37     # each one's power over the noise, at one antenna
+power_model:
+  budget_dbm: 35.0
+  amplifier_efficiency: 0.3
+  chain_w: 0.3
+  phase_shifter_w: 0.04
+  switch_w: 0.005
+  baseband_w: 0.2
+
+study:
+  _target_: precoders.studies.snapshot.SnapshotStudy
+probes: {}           # further measurements, each with a _target_
+figures: null        # null for the sum rate; see docs/experiments.md
+title: Hybrid precoders
+suite: []            # experiments to run in place of this config
+suite_overrides: []
+
+dtype: complex64
+device: cpu
+chunk_size: null     # realisations at a time; null to choose by size
+max_memory_gb: 8
+shard: 0
+num_shards: 1
+
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+resume: false
+save_tensors: false  # tensors/*.npz
+save_mat: false      # tensors/*.mat
+progress: true
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}

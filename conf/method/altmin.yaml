@@ -1,0 +1,6 @@
+_target_: baselines.AltMin
+rounds: 20
+steps: 5
+refit_baseband: true
+estimator: paths
+tracker: null

@@ -1,0 +1,4 @@
+_target_: baselines.DLP
+checkpoint: null  # null: the shipped weights
+estimator: null   # null: the checkpoint's own network
+tracker: null

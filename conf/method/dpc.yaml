@@ -1,0 +1,2 @@
+_target_: baselines.DirtyPaperBound
+iterations: 20

@@ -1,0 +1,5 @@
+_target_: baselines.DigitalLinear
+kind: mrt
+normalize: stream  # total: scale the precoder as a whole
+estimator: paths
+tracker: null

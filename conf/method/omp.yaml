@@ -1,0 +1,5 @@
+_target_: baselines.SparseOMP
+oversampling: 4
+refit_baseband: true
+estimator: paths
+tracker: null

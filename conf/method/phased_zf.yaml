@@ -1,0 +1,3 @@
+_target_: baselines.PhasedZF
+estimator: paths
+tracker: null

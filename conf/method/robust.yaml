@@ -1,0 +1,18 @@
+_target_: precoders.Robust
+estimator: paths
+tracker: doppler
+drift_model:
+  _target_: precoders.DriftModel
+  enabled: true      # false: ignore the drift
+  correlation: true  # false: set the fitted rho to 0
+solver:
+  _target_: precoders.StochasticWMMSE
+  rounds: 30
+  samples: 16
+  momentum: 0.8
+factorization:
+  _target_: precoders.HybridFactorization
+  plain_sweeps: 20
+  weighted_sweeps: 3
+  search_width: 8
+user_weights: null

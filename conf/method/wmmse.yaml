@@ -1,0 +1,4 @@
+_target_: baselines.DigitalWMMSE
+iterations: 30
+estimator: paths
+tracker: null

@@ -1,0 +1,5 @@
+_target_: baselines.DigitalLinear
+kind: zf
+normalize: stream  # total: scale the precoder as a whole
+estimator: paths
+tracker: null

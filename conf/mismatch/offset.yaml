@@ -1,0 +1,2 @@
+_target_: precoders.Offset
+max_deg: 7.0

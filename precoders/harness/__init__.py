@@ -1,0 +1,1 @@
+"""Runs, results, figures and TensorBoard: the only part that knows Hydra."""

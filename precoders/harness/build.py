@@ -1,0 +1,102 @@
+"""Making objects from config nodes, checked against each target's own signature."""
+
+import difflib
+import inspect
+import math
+import types
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from hydra.utils import get_object
+
+from precoders.errors import InputError, SettingError
+
+_PLAIN = {
+    int: "a whole number",
+    float: "a finite number",
+    bool: "true or false",
+    str: "text",
+    type(None): "null",
+}
+
+
+def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = None, **context: Any) -> Any:
+    """Call the node's `_target_` with its other keys, building nested targets first.
+
+    An argument that the node leaves out is taken from `context` by name, as `system` is. `where` is the
+    node's place in the config, for messages.
+    """
+    arguments = dict(node)
+    name = arguments.pop("_target_", None)
+    if target is None:
+        try:
+            target = get_object(name)
+        except Exception as error:
+            cause = error.__cause__ or error
+            raise InputError(
+                f"{where}._target_ {name!r} cannot be imported ({cause!r}); check it and PYTHONPATH"
+            ) from None
+    parameters, hints = inspect.signature(target).parameters, _hints(target)
+    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    for key, value in arguments.items():
+        if key not in parameters and not open_ended:
+            raise unknown(f"{where}.{key}", key, set(parameters) - set(context))
+        if isinstance(value, dict) and "_target_" in value:
+            arguments[key] = build(value, f"{where}.{key}", **context)
+        elif not _fits(value, hints.get(key, Any)):
+            raise InputError(f"{where}.{key} must be {_describe(hints[key])}, got {value!r}")
+    arguments = {key: value for key, value in context.items() if key in parameters} | arguments
+    for key, parameter in parameters.items():
+        variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        if key not in arguments and parameter.default is parameter.empty and not variadic:
+            raise InputError(f"{where}.{key} is needed; set it")
+    try:
+        return target(**arguments)
+    except SettingError as error:
+        raise InputError(f"{where}.{error}") from None
+
+
+def unknown(where: str, key: str, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the likeliest one meant."""
+    known = sorted(known)
+    close = difflib.get_close_matches(key, known, 1)
+    return InputError(
+        f"{where} is unknown; "
+        + (f"did you mean {close[0]}?" if close else f"choose from: {', '.join(known)}")
+    )
+
+
+def _hints(target: Callable[..., Any]) -> dict[str, Any]:
+    try:
+        return get_type_hints(
+            inspect.getattr_static(target, "__init__") if inspect.isclass(target) else target
+        )
+    except NameError:  # an outside class may name types that exist only for its type checker
+        return {}
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    origin, options = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return any(_fits(value, option) for option in options)
+    if origin is Literal:
+        return value in options
+    if origin in (Sequence, list):
+        return isinstance(value, list) and all(_fits(item, options[0]) for item in value)
+    if hint is float:
+        return type(value) in (int, float) and math.isfinite(value)
+    if hint in _PLAIN:
+        return type(value) is hint
+    # An object of this package can only come from a `_target_`; other annotations are not ours to judge.
+    return not getattr(hint, "__module__", "").startswith(("torch.nn", "precoders", "baselines"))
+
+
+def _describe(hint: Any) -> str:
+    origin, options = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return " or ".join(map(_describe, options))
+    if origin is Literal:
+        return "one of " + ", ".join(map(str, options))
+    if origin in (Sequence, list):
+        return f"a list, each entry {_describe(options[0])}"
+    return _PLAIN.get(hint, "a config with a _target_")

@@ -1,0 +1,110 @@
+"""The commands `precoders-evaluate`, `precoders-train` and `precoders-report`."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from precoders.errors import InputError
+from precoders.harness import schema
+
+_PACKAGE = Path(__file__).parents[1]
+# The wheel carries the configs inside the package; in a checkout they lie beside it.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def evaluate() -> None:
+    """Run methods on a scenario."""
+    _launch("evaluate", _evaluate)
+
+
+def train() -> None:
+    """Train the DLP baseline."""
+    _launch("train", _train)
+
+
+def report() -> None:
+    """Merge runs, or redraw a run's figures from its results.csv."""
+    parser = argparse.ArgumentParser(prog="precoders-report", description=report.__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    merge = commands.add_parser(
+        "merge", help="join shards or the runs of a sweep into one table, figure and report"
+    )
+    merge.add_argument("runs", type=Path, nargs="+", help="run folders, or folders that hold them")
+    merge.add_argument("-o", "--output-dir", type=Path, required=True)
+    commands.add_parser(
+        "redraw", help="draw figures, tables and report again, without simulating"
+    ).add_argument("run", type=Path)
+    arguments = parser.parse_args()
+    with _short_errors():
+        from precoders.harness import merging, publishing
+
+        if arguments.command == "merge":
+            merging.merge(arguments.runs, arguments.output_dir)
+        else:
+            publishing.redraw(arguments.run)
+
+
+def _evaluate(config: DictConfig) -> None:
+    from precoders.harness.evaluation import evaluate as run
+
+    job = HydraConfig.get()
+    folder = Path(job.runtime.output_dir if job.mode == RunMode.MULTIRUN else config.output_dir).expanduser()
+    with _short_errors():
+        run(config, dict(job.runtime.choices), list(job.overrides.task), folder)
+
+
+def _train(config: DictConfig) -> None:
+    from precoders.harness.training import train as run
+
+    job = HydraConfig.get()
+    with _short_errors():
+        run(config, dict(job.runtime.choices), Path(job.runtime.output_dir))
+
+
+def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
+    schema.register()
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", type=Path)
+    folder = parser.parse_known_args()[0].config_dir
+    with _short_errors():
+        for root in filter(None, (CONFIG_DIR, folder)):
+            for path in (*root.glob("*.yaml"), *root.glob("*/*.yaml")):
+                _check_yaml(path)
+    hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+
+
+def _check_yaml(path: Path) -> None:
+    """Hydra reads plain UTF-8 only, and a byte-order mark would hide a `# @package` line from it."""
+    raw = path.read_bytes()
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text or (text.startswith("\ufeff") and "@package" in text):
+        raise InputError(
+            f"{path} is UTF-16, in a code page, or has a byte-order mark; save it as UTF-8 without BOM"
+        )
+    try:
+        yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+
+
+@contextmanager
+def _short_errors() -> Iterator[None]:
+    """What a user can correct is shown as one line, without a traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            yield
+        except (InputError, OSError) as error:
+            sys.exit(f"error: {error}")

@@ -1,0 +1,189 @@
+"""From Hydra's composed config to plain settings, with every named method, estimator and tracker written out."""
+
+import copy
+import itertools
+import json
+import re
+import shlex
+from dataclasses import asdict, dataclass, fields
+from typing import Any, cast
+
+from hydra import compose
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from precoders.errors import InputError
+from precoders.harness.build import unknown
+from precoders.harness.schema import EvaluateConfig
+from precoders.system import System
+
+Settings = dict[str, Any]
+# Keys that steer a run or its presentation, and change no number.
+CONTROL = (
+    "output_dir",
+    "resume",
+    "progress",
+    "max_memory_gb",
+    "title",
+    "figures",
+    "suite",
+    "suite_overrides",
+)
+_UNSWEEPABLE = (*CONTROL, "snr_db", "shard", "num_shards", "sweep", "compare", "save_tensors", "save_mat")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One config, and for each point of its sweep the swept values and the settings that they give."""
+
+    name: str
+    title: str
+    figures: list[Settings] | None
+    points: list[tuple[Settings, Settings]]
+
+
+def plain(config: DictConfig, schema: type | None = None) -> Settings:
+    """The config as resolved plain data. `+key=` gets past Hydra's own check, so the schema is applied again."""
+    try:
+        settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is needed; add {error.full_key}=...") from None
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    if schema is not None:
+        known = {field.name for field in fields(schema)}
+        for key in settings.keys() - known:
+            raise unknown(key, key, known)
+    return settings
+
+
+def override(key: str, value: Any) -> str:
+    """`key=value` as one shell word."""
+    bare = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/.][\w/.-]*", value, re.ASCII)
+    return shlex.quote(
+        f"{key}={value if bare else json.dumps(value, ensure_ascii=False, separators=(',', ':'))}"
+    )
+
+
+class Composer:
+    """Reads config groups by name from Hydra's search path, which includes the user's `--config-dir`."""
+
+    def __init__(self) -> None:
+        self._loaded: dict[tuple[str, str], Settings] = {}
+
+    def experiments(
+        self, config: DictConfig, choices: dict[str, Any], overrides: list[str]
+    ) -> list[Experiment]:
+        """The config itself, or the members of its suite, each composed with the user's overrides."""
+        settings = plain(config, EvaluateConfig)
+        if not settings["suite"]:
+            return [self._experiment(config, choices)]
+        passed = [
+            word
+            for word in overrides
+            if not re.match(r"[+~]*(experiment|suite|suite_overrides|title)=", word)
+        ]
+        members = []
+        for name in settings["suite"]:
+            try:
+                member = compose(
+                    "evaluate",
+                    [f"experiment={name}", *settings["suite_overrides"], *passed],
+                    return_hydra_config=True,
+                )
+            except HydraException as error:
+                raise InputError(f"experiment {name}: {str(error).splitlines()[0]}") from None
+            chosen = dict(member.hydra.runtime.choices)
+            keys = [field.name for field in fields(EvaluateConfig)]
+            members.append(self._experiment(OmegaConf.masked_copy(member, keys), chosen))
+        return members
+
+    def train_overrides(self, settings: Settings, channel: str) -> str:
+        """The shell words that give `train.py` this system, channel and pilot matrix."""
+        words = [] if channel == "correlated" else [f"channel={channel}"]
+        pilots = {key: self._load("csi", "pilots")[key] for key in ("num_slots", "seed")}
+        for group, defaults in (
+            ("system", asdict(System())),
+            ("channel", self._load("channel", channel)),
+            ("csi", pilots),
+        ):
+            given = settings[group]
+            changed = (
+                key for key in defaults if key != "split" and given.get(key, defaults[key]) != defaults[key]
+            )
+            words += [override(f"{group}.{key}", given[key]) for key in changed]
+        return " ".join(words)
+
+    def _experiment(self, config: DictConfig, choices: dict[str, Any]) -> Experiment:
+        base = plain(config)
+        sweep = flatten(base["sweep"])
+        for key, values in sweep.items():
+            if not isinstance(values, list) or not values or any(values.count(value) > 1 for value in values):
+                raise InputError(f"sweep of {key} must be a list of different values, got {values!r}")
+            if key.split(".")[0] in _UNSWEEPABLE:
+                raise InputError(f"sweep cannot vary {key}; set it directly")
+        points = []
+        for values in itertools.product(*sweep.values()):
+            varied, swept = copy.deepcopy(config), dict(zip(sweep, values, strict=True))
+            for key, value in swept.items():
+                try:
+                    OmegaConf.update(varied, key, value, force_add=True)
+                except OmegaConfBaseException as error:
+                    raise InputError(f"sweep of {key}: {str(error).splitlines()[0]}") from None
+            points.append((swept, self._expand(plain(varied, EvaluateConfig), choices)))
+        return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points)
+
+    def _expand(self, settings: Settings, choices: dict[str, Any]) -> Settings:
+        """`methods` becomes the full config of each method to run, the reference first."""
+        primary, first = settings.pop("method"), settings.pop("method_name") or choices["method"]
+        changes, labels = settings["methods"], dict.fromkeys([first, *settings.pop("compare")])
+        presets = {group: settings.pop(f"{group}s") for group in ("estimator", "tracker")}
+        for group, entries in (("method", changes), *presets.items()):
+            for name, entry in entries.items():
+                if not isinstance(entry, dict):
+                    raise InputError(f"{group}s.{name} must hold settings, as in +{group}s.{name}.key=value")
+                if group != "method" or name != first:
+                    self._load(group, entry.get("base", name) if group == "method" else name)
+        methods = {}
+        for label in labels:
+            change = dict(changes.get(label, {}))
+            node = _merged(
+                primary if label == first else self._load("method", change.pop("base", label)), change
+            )
+            for group, entries in presets.items():
+                if isinstance(name := node.get(group), str):
+                    node[group] = _merged(self._load(group, name), entries.get(name, {}))
+            methods[label] = node
+        extra = {"methods": methods, "channel_name": choices["channel"]}
+        return {key: value for key, value in settings.items() if key not in (*CONTROL, "sweep")} | extra
+
+    def _load(self, group: str, name: str) -> Settings:
+        if (group, name) not in self._loaded:
+            options = GlobalHydra.instance().config_loader().get_group_options(group)
+            if name not in options:
+                raise unknown(f"{group} {name!r}", str(name), options)
+            # A channel config may override other groups, which only a whole config has.
+            config = (
+                compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
+            )
+            self._loaded[group, name] = cast(Settings, OmegaConf.to_container(config[group]))
+        return copy.deepcopy(self._loaded[group, name])
+
+
+def _merged(base: Settings, changes: Settings) -> Settings:
+    """`base` with `changes` laid over it. A new `_target_` replaces its node whole."""
+    result = dict(base) if changes.get("_target_", base.get("_target_")) == base.get("_target_") else {}
+    for key, value in changes.items():
+        nested = isinstance(value, dict) and isinstance(result.get(key), dict)
+        result[key] = _merged(result[key], value) if nested else value
+    return result
+
+
+def flatten(node: Settings, prefix: str = "") -> Settings:
+    """Nested settings under dotted keys."""
+    flat = {}
+    for key, value in node.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

@@ -1,0 +1,65 @@
+"""The typed top level of the two configs. Groups with a `_target_` are typed by that class's signature."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
+
+
+@dataclass
+class _Shared:
+    system: dict[str, Any] = MISSING
+    channel: dict[str, Any] = MISSING
+    csi: dict[str, Any] = MISSING
+    mismatch: dict[str, Any] = MISSING
+    seed: int = MISSING
+    output_dir: str = MISSING
+    resume: bool = MISSING
+
+
+@dataclass
+class EvaluateConfig(_Shared):
+    """conf/evaluate.yaml gives the defaults, and says what each key means."""
+
+    method: dict[str, Any] = MISSING
+    method_name: str | None = None
+    compare: list[str] = MISSING
+    methods: dict[str, Any] = field(default_factory=dict)
+    estimators: dict[str, Any] = field(default_factory=dict)
+    trackers: dict[str, Any] = field(default_factory=dict)
+    num_realizations: int = MISSING
+    snr_db: Any = MISSING
+    receiver: str = MISSING
+    interferers: dict[str, Any] = MISSING
+    power_model: dict[str, Any] = MISSING
+    study: dict[str, Any] = MISSING
+    probes: dict[str, Any] = field(default_factory=dict)
+    sweep: dict[str, Any] = field(default_factory=dict)
+    figures: list[Any] | None = None
+    title: str = MISSING
+    suite: list[str] = MISSING
+    suite_overrides: list[str] = MISSING
+    dtype: str = MISSING
+    device: str = MISSING
+    chunk_size: int | None = None
+    max_memory_gb: float = MISSING
+    shard: int = MISSING
+    num_shards: int = MISSING
+    save_tensors: bool = MISSING
+    save_mat: bool = MISSING
+    progress: bool = MISSING
+
+
+@dataclass
+class TrainConfig(_Shared):
+    """conf/train.yaml gives the defaults."""
+
+    training: dict[str, Any] = MISSING
+    trainer: dict[str, Any] = MISSING
+
+
+def register() -> None:
+    """Make the schemas known to Hydra."""
+    ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
+    ConfigStore.instance().store("train_schema", TrainConfig)

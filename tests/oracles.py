@@ -1,0 +1,47 @@
+"""Slow, plain NumPy answers that share no code with the package."""
+
+import itertools
+
+import numpy as np
+
+
+def user_rates(channel, precoder, noise_var):
+    """Bit/s/Hz of each user, for one realisation."""
+    channel, precoder = np.asarray(channel, complex), np.asarray(precoder, complex)
+    rates = []
+    for user, columns in enumerate(np.split(np.arange(precoder.shape[1]), len(channel))):
+        own, others = channel[user] @ precoder[:, columns], channel[user] @ np.delete(precoder, columns, 1)
+        disturbance = others @ others.conj().T + noise_var * np.eye(len(own))
+        rates.append(
+            np.linalg.slogdet(np.eye(len(own)) + np.linalg.solve(disturbance, own @ own.conj().T))[1]
+        )
+    return np.array(rates) / np.log(2)
+
+
+def mean_sum_rate(channels, precoders, noise_var):
+    return np.mean([user_rates(h, f, noise_var).sum() for h, f in zip(channels, precoders, strict=True)])
+
+
+def best_efficiency(channel, noise_var, bits, model):
+    """The optimum for two single-antenna users and two chains, over every connection pattern and phase.
+
+    For each F_RF, the best linear precoder follows from uplink-downlink duality on a grid of powers.
+    """
+    num_tx = channel.shape[-1]
+    settings = [0, *np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)]
+    columns = np.array(
+        [c for c in itertools.product(settings, repeat=num_tx) if next((x for x in c if x), 1) == 1]
+    )
+    analog = columns[np.array(list(itertools.combinations(range(len(columns)), 2)))].transpose(0, 2, 1)
+    links = (analog != 0).sum(1)
+    circuit = (links > 0).sum(1) * model.chain_w + links.sum(1) * model.link_w(True) + model.baseband_w
+    gram = channel @ analog @ np.linalg.pinv(analog) @ channel.conj().T / noise_var
+    first, second, cross = gram[:, 0, 0].real, gram[:, 1, 1].real, np.abs(gram[:, 0, 1]) ** 2
+    best = 0
+    for total, split in itertools.product(np.geomspace(0.005, 1, 30), np.linspace(0, 1, 11)):
+        p, q = total * split, total * (1 - split)
+        rate = np.log2(1 + p * (first - q * cross / (1 + q * second))) + np.log2(
+            1 + q * (second - p * cross / (1 + p * first))
+        )
+        best = max(best, (rate / (circuit + total * model.amplifier_w)).max())
+    return best

@@ -3,17 +3,19 @@
 from precoders.arrays import Paths, array_response
 from precoders.channels.csi import NoisyCSI, PerfectCSI, PilotCSI
 from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, RayleighChannel
-from precoders.channels.mismatch import Drift, NoMismatch, Offset
+from precoders.channels.mismatch import Drift, Moving, NoMismatch, Offset
 from precoders.channels.scenario import Scenario
 from precoders.channels.stored import FileCSI, FileChannel
 from precoders.errors import InputError
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.grid import GridOMP, LMMSE
 from precoders.estimation.paths import PathEstimator
+from precoders.estimation.tracking import Tracker
 from precoders.hardware import phase_shifters
 from precoders.methods.base import Method
 from precoders.methods.proposed import Proposed
 from precoders.methods.robust import Robust
+from precoders.metrics.downlink import sum_rate
 from precoders.observation import Estimate, Observation
 from precoders.power import PowerModel
 from precoders.precoding import Precoding
@@ -48,6 +50,7 @@ __all__ = [
     "MMSEBaseband",
     "MMSECombiner",
     "Method",
+    "Moving",
     "NoMismatch",
     "NoisyCSI",
     "Observation",
@@ -64,7 +67,9 @@ __all__ = [
     "Scenario",
     "StochasticWMMSE",
     "System",
+    "Tracker",
     "WMMSE",
     "array_response",
     "phase_shifters",
+    "sum_rate",
 ]

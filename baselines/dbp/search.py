@@ -43,6 +43,7 @@ class DBP(Method):
         super().__init__(system, estimator, tracker)
         require(rounds >= 1, "rounds", rounds, "at least 1")
         self.power_model, self.full_power, self.rounds = power_model or PowerModel(), full_power, rounds
+        self.note = "full power" if full_power else None
 
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
         batch = prepared.matrix.shape[:-3]

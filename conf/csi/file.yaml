@@ -1,5 +1,6 @@
 defaults:
   - perfect
+  - _self_
 
 _target_: precoders.FileCSI
 path: ???

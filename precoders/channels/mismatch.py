@@ -1,6 +1,7 @@
 """How paths move from one step to the next."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from jaxtyping import Float
@@ -43,3 +44,40 @@ class Offset(nn.Module):
     def forward(self, shape: Shape, generator: torch.Generator) -> Increments:
         angle = uniform((*shape[:-1], 1), -self.limit, self.limit, generator).expand(shape)
         return torch.stack([angle, torch.zeros_like(angle)], -1)
+
+
+class Moving(nn.Module):
+    """Users in motion: each path has a steady Doppler shift and angular rate, and a random drift on top.
+
+    A path at the angle α to the motion turns by `doppler_deg · cos α` in phase and `angle_rate_deg · sin α` in
+    angle each step. The default is 30 km/h at 2.45 GHz with steps of 1 ms.
+
+    Args:
+        speeds: Factors on all of that. Each user has one of them, drawn evenly.
+        dwell_steps: The mean time until a user draws its speed again.
+    """
+
+    def __init__(
+        self,
+        doppler_deg: float = 24.5,
+        angle_rate_deg: float = 0.02,
+        std_angle_deg: float = 0.02,
+        std_phase_deg: float = 3.0,
+        rho: float = 0.7,
+        speeds: Sequence[float] = (1.0,),
+        dwell_steps: float = 40.0,
+    ) -> None:
+        super().__init__()
+        require(len(speeds) > 0 and min(speeds) >= 0, "speeds", speeds, "one or more factors, none negative")
+        require(dwell_steps >= 1, "dwell_steps", dwell_steps, "at least 1")
+        self.drift = Drift(std_angle_deg, std_phase_deg, rho)
+        self.rates = torch.tensor([angle_rate_deg, doppler_deg], dtype=torch.float64).deg2rad()
+        self.speeds, self.dwell_steps = torch.tensor(speeds, dtype=torch.float64), dwell_steps
+
+    def forward(self, shape: Shape, generator: torch.Generator) -> Increments:
+        batch, steps, users, paths = shape
+        heading = uniform((batch, 1, users, paths), -math.pi, math.pi, generator)
+        steady = torch.stack([heading.sin(), heading.cos()], -1) * self.rates
+        draws = torch.randint(len(self.speeds), (batch, steps + 1, users), generator=generator)
+        spell = (uniform((batch, steps, users), 0, self.dwell_steps, generator) < 1).cumsum(1)
+        return self.speeds[draws.gather(1, spell)][..., None, None] * (steady + self.drift(shape, generator))

@@ -1,9 +1,10 @@
 """The paper's channel estimate (Algorithm 1, line 8), by Newtonized orthogonal matching pursuit."""
 
 import math
+from dataclasses import replace
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
 from precoders.arrays import Paths, element_offsets, frequency_grid, ramp
@@ -102,14 +103,31 @@ class PathEstimator(nn.Module):
         gains = (gains[..., :used] * factor[:, None]).reshape(*batch, num_rx, used)
         return Paths(sines.clamp(-1, 1).asin().reshape(*batch, used), gains, num_tx, self.system.spacing)
 
+    def follow(self, paths: Paths, channel: Complex[Tensor, "... rx tx"], noise_var: Float[Tensor, "..."]) -> Paths:
+        """The same paths, in the same order, as they are in a later or earlier `channel`."""
+        batch, count, visible = channel.shape[:-2], paths.angles.shape[-1], 2 * math.pi * paths.spacing
+        scale = positive(power(channel).mean((-2, -1))).flatten()
+        target = channel.flatten(0, -3) * scale.rsqrt()[:, None, None]
+        used = (paths.gains != 0).any(-2).expand(*batch, count).reshape(-1, count)
+        model = _PathModel(paths.num_tx, None, channel, used)
+        frequency = (visible * paths.angles.sin()).expand(*batch, count).reshape(-1, count)
+        noise = (noise_var.expand(batch).flatten() / scale).clamp(_NOISE_FLOOR, 1 / _NOISE_FLOOR)
+        left = power(model.fit(frequency, target, noise)[1]).mean((-2, -1))
+        ridge = _TYPICAL_PATHS * torch.maximum(noise, left)
+        for _ in range(self.refinements):
+            frequency = (frequency + model.newton_step(frequency, target, ridge)).clamp(-visible, visible)
+        gains = model.fit(frequency, target, ridge)[0] * scale.sqrt()[:, None, None]
+        angles = (frequency / visible).clamp(-1, 1).asin()
+        return replace(paths, angles=angles.reshape(*batch, count), gains=gains.reshape(*batch, -1, count))
+
 
 class _PathModel:
     """Regularised least squares for `target ≈ Σ_n g_n b(ω_n)`, with atoms `b(ω) = a(ω)ᴴ Φᴴ`."""
 
     def __init__(
-        self, num_tx: int, pilot_matrix: Complex[Tensor, "measurements tx"] | None, like: Tensor
+        self, num_tx: int, pilot_matrix: Complex[Tensor, "measurements tx"] | None, like: Tensor, used: Bool[Tensor, "n paths"] | None = None
     ) -> None:
-        self.num_tx = num_tx
+        self.num_tx, self.used = num_tx, used
         offsets = element_offsets(num_tx, like)
         self.factors = torch.stack([torch.ones_like(offsets), -1j * offsets])
         self.projection = None
@@ -119,6 +137,8 @@ class _PathModel:
     def atoms(self, frequency: Float[Tensor, "..."]) -> Complex[Tensor, "... 2 measurements"]:
         """`b(ω)` and its derivative."""
         rows = ramp(-frequency, self.num_tx)
+        if self.used is not None:
+            rows = rows * self.used[..., None]
         if self.projection is None:
             return rows[..., None, :] * self.factors
         return (rows @ self.projection).unflatten(-1, (2, -1))

@@ -25,7 +25,6 @@ CONTROL = (
     "output_dir",
     "resume",
     "progress",
-    "max_memory_gb",
     "title",
     "figures",
     "suite",

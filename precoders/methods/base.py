@@ -66,5 +66,7 @@ class Method(nn.Module):
 class Bound(nn.Module):
     """An upper bound on the sum rate. It alone is given the true channel, and it returns no precoder."""
 
+    note = "bound, true channel"
+
     def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
         raise NotImplementedError

@@ -1,0 +1,16 @@
+# @package _global_
+defaults:
+  - comparison
+  - _self_
+
+title: "Each precoder on each estimator"
+num_realizations: 500
+snr_db: [20]
+methods:
+  dlp: {estimator: "${method.estimator}"}
+  dbp: {estimator: "${method.estimator}"}
+  robust: {estimator: "${method.estimator}"}
+sweep:
+  method.estimator: [lmmse, grid_omp, dlp, paths]
+figures:
+  - {name: rate, metrics: [sum_rate]}

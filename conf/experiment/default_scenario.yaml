@@ -1,0 +1,8 @@
+# @package _global_
+title: "The default scenario"
+compare: [dlp, dbp, dbp_full, robust, wmmse]
+methods:
+  dbp_full: {base: dbp, full_power: true}
+figures:
+  - {name: sum_rate, metrics: [sum_rate]}
+  - {name: efficiency, title: "Rate against energy efficiency, along the SNR", metrics: [sum_rate], x_metric: energy_efficiency}

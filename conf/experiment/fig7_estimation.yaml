@@ -1,0 +1,15 @@
+# @package _global_
+defaults:
+  - comparison
+  - _self_
+
+title: "Fig. 7: estimation error (proposed, dbp and robust share one estimator)"
+snr_db: [10]
+compare: [dlp, dbp, robust, grid_omp, lmmse]
+methods:
+  grid_omp: {base: proposed, estimator: grid_omp}
+  lmmse: {base: proposed, estimator: lmmse}
+probes:
+  errors: {_target_: precoders.metrics.ErrorDistribution}
+figures:
+  - {name: cdf, metrics: [error_cdf]}

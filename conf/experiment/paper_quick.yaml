@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - paper
+  - _self_
+
+title: "A quick look at the paper's figures: too few realisations to publish"
+suite_overrides: [num_realizations=8]

@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - comparison
+  - _self_
+  - override /mismatch: offset
+
+title: "Sum rate under a steering error"
+snr_db: [20]
+sweep:
+  mismatch.max_deg: [0, 7, 13]
+figures:
+  - {name: offset, metrics: [sum_rate]}

@@ -1,0 +1,31 @@
+"""Transmitters outside the cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from precoders.arrays import array_response
+from precoders.errors import require
+
+
+@dataclass(frozen=True)
+class Interferers:
+    """Gaussian sources that reach every user's array from the same angles. No method is told of them.
+
+    Attributes:
+        inr_db: Each source's power over the noise, at one antenna.
+    """
+
+    angles_deg: Sequence[float] = ()
+    inr_db: float = -14.37
+
+    def __post_init__(self) -> None:
+        require(abs(self.inr_db) <= 100, "inr_db", self.inr_db, "between -100 and 100")
+
+    def covariance(self, num_rx: int) -> Complex[Tensor, "rx rx"]:
+        """Their covariance at a user, in units of the noise variance."""
+        responses = array_response(torch.tensor(list(self.angles_deg), dtype=torch.float64).deg2rad(), num_rx)
+        return 10 ** (self.inr_db / 10) * responses.mT @ responses.conj()

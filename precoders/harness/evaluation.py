@@ -1,0 +1,130 @@
+"""An evaluation run: plan everything, compute the chunks that are missing, and publish."""
+
+import shutil
+import sys
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
+from tqdm import tqdm
+
+from precoders.atomic import atomic, write_text
+from precoders.errors import InputError
+from precoders.harness import publishing, store
+from precoders.harness.configs import Composer, Experiment, Settings, override
+from precoders.harness.figure_specs import figure_specs
+from precoders.harness.planning import Plan, plan
+from precoders.precoding import Precoding
+
+
+def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], folder: Path) -> None:
+    """Run a composed config into `folder`. `choices` and `overrides` are Hydra's record of the command line."""
+    composer = Composer()
+    experiments = composer.experiments(config, choices, overrides)
+    plans = [[plan(settings, composer) for _, settings in experiment.points] for experiment in experiments]
+    manifest = store.new_manifest(config.title, list(map(_record, experiments, plans)), overrides=overrides)
+    _open(folder, manifest, config)
+    for text in dict.fromkeys(text for group in plans for point in group for text in point.descriptions):
+        print(text)
+
+    work = [
+        (f"{number:02}_{place:03}_{start:08}", experiment, place, point, start, stop)
+        for number, (experiment, group) in enumerate(zip(experiments, plans, strict=True))
+        for place, point in enumerate(group)
+        for start, stop in point.chunks
+    ][config.shard :: config.num_shards]
+    bar = tqdm(total=sum(stop - start for *_, start, stop in work), unit=" realisations", disable=not config.progress, leave=False)
+    try:
+        with bar, torch.no_grad():
+            for name, experiment, place, point, start, stop in work:
+                path, (swept, settings) = folder / "chunks" / f"{name}.npz", experiment.points[place]
+                if len(experiments) > 1:
+                    bar.set_description(experiment.name)
+                    swept = {"experiment": experiment.name} | swept
+                if not path.exists():
+                    save = partial(_save_tensors, folder / "tensors", name, settings, swept, point.system.phase_bits)
+                    measured = point.study.run(start, stop, save)
+                    store.write_chunk(path, (replace(item, columns=item.columns | swept) for item in measured))
+                bar.update(stop - start)
+    except KeyboardInterrupt:
+        print(f"Stopped. Go on with the same command and: resume=true {override('output_dir', str(folder))}", file=sys.stderr)
+        sys.exit(130)
+    except InputError:
+        if not any((folder / "chunks").iterdir()):  # nothing was computed, so a corrected command may reuse the folder
+            shutil.rmtree(folder / "tensors", ignore_errors=True)
+            (folder / "chunks").rmdir()
+            for name in (store.MANIFEST, "config.yaml"):
+                (folder / name).unlink()
+        raise
+    if work:
+        publishing.publish(folder, manifest, store.read_chunks(folder))
+    else:
+        print(f"Shard {config.shard} has no chunk to compute; a smaller chunk_size would give it some.")
+
+
+def _record(experiment: Experiment, plans: list[Plan]) -> Settings:
+    points = [
+        {"swept": swept, "settings": settings, "inputs": point.inputs, "count": point.chunks[-1][1]}
+        for (swept, settings), point in zip(experiment.points, plans, strict=True)
+    ]
+    return {
+        "name": experiment.name,
+        "title": experiment.title,
+        "figures": figure_specs(experiment.figures),
+        "notes": {label: note for label, note in plans[0].notes.items() if all(label in point.notes for point in plans)},
+        "points": points,
+    }
+
+
+def _open(folder: Path, manifest: Settings, config: DictConfig) -> None:
+    if config.resume and (folder / store.MANIFEST).exists():
+        store.refuse_changes(_identity(store.read_manifest(folder)), _identity(manifest), folder)
+        return
+    store.claim(folder, manifest)
+    if config.resume:
+        print(f"There is no run to resume in {folder}, so this one starts from the beginning.")
+    write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
+
+
+def _identity(manifest: Settings) -> Settings:
+    """All that decides a run's numbers, under the keys that a user knows."""
+    points = [(item["name"], point) for item in manifest["experiments"] for point in item["points"]]
+    identity: Settings = {"the list of methods": [list(point["settings"]["methods"]) for _, point in points]}
+    for place, (name, point) in enumerate(points):
+        values = point["settings"] | {"the hash of the files read": point["inputs"], "max_memory_gb": None}
+        identity |= {f"{name}[{place}]": values} if len(points) > 1 else values
+    return identity
+
+
+def _save_tensors(
+    folder: Path,
+    chunk: str,
+    settings: Settings,
+    swept: Settings,
+    phase_bits: int | None,
+    label: str,
+    snr_db: float,
+    channel: Tensor,
+    precoding: Precoding,
+) -> None:
+    if not (settings["save_tensors"] or settings["save_mat"]):
+        return
+    tensors = {"H": channel, "F_RF": precoding.analog, "F_BB": precoding.baseband, "W": precoding.combiner}
+    arrays: dict[str, Any] = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
+    arrays |= {"method": label, "snr_db": snr_db, "phase_bits": phase_bits or 0, "format_version": store.FORMAT_VERSION}
+    if swept:
+        arrays["swept"] = " ".join(override(key, value) for key, value in swept.items())
+    stem = f"{store.file_name(label)}_{snr_db:.15g}dB_{chunk}"
+    if settings["save_tensors"]:
+        with atomic(folder / f"{stem}.npz") as file:
+            np.savez(file, **arrays)
+    if settings["save_mat"]:
+        from scipy.io import savemat  # slow to import
+
+        with atomic(folder / f"{stem}.mat") as file:
+            savemat(file, arrays)

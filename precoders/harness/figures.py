@@ -1,0 +1,133 @@
+"""Figures, drawn from the rows of results.csv alone."""
+
+import io
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from precoders.errors import InputError
+from precoders.harness.figure_specs import FigureSpec
+from precoders.harness.labels import Style, label, named, setting, setting_value
+from precoders.harness.results import Row, show
+
+_STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "pdf.fonttype": 42, "text.parse_math": False, "axes.axisbelow": True}
+_DENSE = 20  # points on a curve from which intervals are a band and markers are thinned
+_OWN_AXES = ("angle_deg", "threshold_db")
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A finished figure."""
+
+    name: str
+    title: str
+    png: bytes
+    pdf: bytes
+
+
+def varying(rows: list[Row]) -> list[str]:
+    """The columns that take more than one value."""
+    names = dict.fromkeys(name for row in rows for name in row.columns)
+    return [name for name in names if len({show(row.columns.get(name)) for row in rows}) > 1]
+
+
+def abscissa(rows: list[Row]) -> str:
+    """The column to plot against where none is given."""
+    return min(varying(rows), key=lambda name: (name not in _OWN_AXES, name != "snr_db"), default="method")
+
+
+def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style], notes: dict[str, str]) -> Drawing:
+    """The figure that `spec` describes, from one experiment's rows."""
+    rows = [row for row in rows if spec.methods is None or row.method in spec.methods]
+    shown = [row for row in rows if row.metric in spec.metrics]
+    x = spec.x or abscissa(shown)
+    if not shown or (x != "method" and any(x not in row.columns for row in shown)):
+        raise InputError(f"figure {spec.name} is left out: no rows have {', '.join(spec.metrics)} against {x}")
+    others = [name for name in varying(shown) if name != x]
+    panels = defaultdict(list)
+    for row in sorted(shown, key=lambda row: spec.metrics.index(row.metric)):
+        panels[row.metric, ", ".join(setting(name, row.columns.get(name)) for name in others)].append(row)
+    across = {(row.method, show(row.columns)): row for row in rows if row.metric == spec.x_metric}
+    methods = [method for method in styles if any(row.method == method for row in shown)]
+    names = {method: named(method, notes) for method in methods}
+
+    with matplotlib.rc_context(_STYLE):
+        columns = 2 if len(panels) == 4 else min(len(panels), 3)
+        lines = math.ceil(len(panels) / columns)
+        figure = Figure((max(5.4, 3.5 * columns), 0.9 + (3.1 if lines == 1 else 2.5) * lines), layout="constrained")
+        first: dict[str, Axes] = {}
+        for place, ((metric, heading), members) in enumerate(panels.items(), 1):
+            axes = figure.add_subplot(lines, columns, place, sharey=first.get(metric) if x != "method" else None)
+            first.setdefault(metric, axes)
+            if x == "method":
+                _dots(axes, members, styles, names)
+                axes.set(xlabel=label(metric), xscale=spec.yscale)
+            else:
+                _curves(axes, members, x, across if spec.x_metric else None, styles)
+                axes.set(xlabel=label(spec.x_metric or x), ylabel=label(metric), yscale=spec.yscale)
+            axes.set_title(heading)
+            axes.grid(color="0.9")
+        if spec.ymin is not None:
+            for axes in first.values():
+                axes.set_ylim(spec.ymin, max(row.mean for row in shown) * 1.05 - spec.ymin * 0.05 if spec.yscale == "linear" else None)
+        if x != "method":
+            handles = [Line2D([], [], **_line(styles[method])) for method in methods]
+            figure.legend(handles, list(names.values()), loc="outside lower center", ncols=min(len(methods), 4), frameon=False, handlelength=3)
+        least, most = min(row.count for row in shown), max(row.count for row in shown)
+        remarks = [setting("snr_db", shown[0].columns["snr_db"])] if "snr_db" not in varying(shown) else []
+        remarks.append(f"{least if least == most else f'{least} to {most}'} realisations, 95% intervals")
+        figure.suptitle(f"{spec.title or title}\n{', '.join(remarks)}", fontsize=9)
+        png, pdf = io.BytesIO(), io.BytesIO()
+        figure.savefig(png, format="png", dpi=150)
+        figure.set_layout_engine("none")
+        figure.savefig(pdf, format="pdf")
+    return Drawing(spec.name, spec.title or title, png.getvalue(), pdf.getvalue())
+
+
+def _line(style: Style) -> dict[str, Any]:
+    return {"color": style.color, "marker": style.marker, "linestyle": style.dashes, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.2}
+
+
+def _margins(rows: list[Row]) -> list[list[float]]:
+    below = [0 if row.low is None else max(row.mean - row.low, 0) for row in rows]
+    return [below, [0 if row.high is None else max(row.high - row.mean, 0) for row in rows]]
+
+
+def _dots(axes: Axes, rows: list[Row], styles: dict[str, Style], names: dict[str, str]) -> None:
+    places = {method: place for place, method in enumerate(names)}
+    for row in rows:
+        axes.errorbar([row.mean], [places[row.method]], xerr=_margins([row]), capsize=3, **_line(styles[row.method]))
+    axes.set_yticks(list(places.values()), list(names.values()))
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _curves(axes: Axes, rows: list[Row], x: str, across: dict[tuple[str, str], Row] | None, styles: dict[str, Style]) -> None:
+    values = {show(row.columns[x]): row.columns[x] for row in rows}
+    numeric = all(type(value) in (int, float) for value in values.values())
+    places = values if numeric else {text: place for place, text in enumerate(values)}
+    if across is None and (not numeric or len(values) <= 7):
+        axes.set_xticks(list(places.values()), [setting_value(x, value) for value in values.values()])
+    for method, style in styles.items():
+        curve = sorted((row for row in rows if row.method == method), key=lambda row: places[show(row.columns[x])])
+        xs, xerr = [places[show(row.columns[x])] for row in curve], None
+        if across is not None:
+            curve = [row for row in curve if (method, show(row.columns)) in across]
+            partners = [across[method, show(row.columns)] for row in curve]
+            xs, xerr = [row.mean for row in partners], _margins(partners)
+        means = [math.nan if row.metric == "ber" and not row.mean else row.mean for row in curve]
+        if len(curve) > _DENSE:
+            below, above = _margins(curve)
+            band = ([mean - gap for mean, gap in zip(means, below, strict=True)], [mean + gap for mean, gap in zip(means, above, strict=True)])
+            axes.fill_between(xs, *band, color=style.color, alpha=0.2, linewidth=0)
+            axes.plot(xs, means, markevery=len(curve) // 8, **_line(style) | {"linewidth": 0.9})
+        elif curve:
+            axes.errorbar(xs, means, _margins(curve), xerr, capsize=2, elinewidth=0.7, **_line(style))
+            for place, row, mean in zip(xs, curve, means, strict=True):
+                if math.isnan(mean) and row.high:  # no error was seen: an arrow hangs from the upper bound
+                    axes.errorbar([place], [row.high], [row.high / 2], uplims=True, **_line(style))

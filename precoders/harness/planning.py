@@ -1,0 +1,121 @@
+"""Checking and building one point of a run, before any work."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from precoders.channels.interferers import Interferers
+from precoders.channels.scenario import BLOCK, Scenario
+from precoders.errors import InputError, require
+from precoders.harness.build import build
+from precoders.harness.configs import Composer, Settings
+from precoders.harness.world import build_channel, build_world
+from precoders.metrics.standard import StandardMetrics
+from precoders.power import PowerModel
+from precoders.studies.setup import Setup
+from precoders.system import System
+
+_CHUNK_BYTES = 2**29
+_LARGEST_CHUNK = 5 * BLOCK
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study ready to run, and its chunks as `(start, stop)`.
+
+    Attributes:
+        inputs: Hashes of the files and weights that it reads.
+        notes: What to say beside a label, from a method's attribute `note`.
+    """
+
+    study: Any
+    system: System
+    chunks: list[tuple[int, int]]
+    descriptions: list[str]
+    inputs: list[str]
+    notes: dict[str, str]
+
+
+def plan(settings: Settings, composer: Composer) -> Plan:
+    """Build everything that the settings name."""
+    snr_db = _checked(settings)
+    dtype, device = getattr(torch, settings["dtype"]), _device(settings["device"])
+    channel = build_channel(settings)
+    system, count = channel.system, min(settings["num_realizations"], channel.num_drops or math.inf)
+    size = _chunk_size(settings, system, dtype, count * len(snr_db))
+    world = build_world(settings, channel, settings["channel_name"], composer)
+    scenario = Scenario(system, channel, world.csi, build(settings["mismatch"], "mismatch"), dtype, device)
+    power_model = build(settings["power_model"], "power_model", PowerModel)
+    context = {"system": system, "power_model": power_model, "provenance": world.provenance}
+    methods = {}
+    for place, (label, node) in enumerate(settings["methods"].items()):
+        methods[label] = _module(node, f"methods.{label}" if place else "method", context).to(device).eval()
+    probes = [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
+    interferers = build(settings["interferers"], "interferers", Interferers)
+    designed = settings["receiver"] == "designed"
+    setup = Setup(scenario, methods, [StandardMetrics(power_model), *probes], snr_db, settings["seed"], interferers, designed)
+    parts = (part for module in (channel, world.csi, *methods.values()) for part in module.modules())
+    return Plan(
+        build(settings["study"], "study", setup=setup),
+        system,
+        [(start, min(start + size, count)) for start in range(0, count, size)],
+        world.descriptions(),
+        [part.fingerprint for part in parts if hasattr(part, "fingerprint")],
+        {label: str(method.note) for label, method in methods.items() if getattr(method, "note", None)},
+    )
+
+
+def _module(node: Any, where: str, context: dict[str, Any]) -> nn.Module:
+    module = build(node, where, **context) if isinstance(node, dict) and "_target_" in node else None
+    if not isinstance(module, nn.Module):
+        raise InputError(f"{where} must be a config whose _target_ is an nn.Module")
+    return module
+
+
+def _checked(settings: Settings) -> list[float]:
+    """Check the run's own keys, and return its SNRs in order."""
+    for name in ("num_realizations", "num_shards", "chunk_size"):
+        require(settings[name] is None or settings[name] >= 1, name, settings[name], "at least 1")
+    require(0 <= settings["shard"] < settings["num_shards"], "shard", settings["shard"], "from 0 to num_shards − 1")
+    require(settings["dtype"] in ("complex64", "complex128"), "dtype", settings["dtype"], "complex64 or complex128")
+    require(settings["receiver"] in ("mmse", "designed"), "receiver", settings["receiver"], "mmse or designed")
+    snr_db = settings["snr_db"] if isinstance(settings["snr_db"], list) else [settings["snr_db"]]
+    valid = bool(snr_db) and all(type(value) in (int, float) and abs(value) <= 200 for value in snr_db)
+    require(valid, "snr_db", snr_db, "one or more numbers between -200 and 200")
+    return sorted({float(value) for value in snr_db})
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.complex128, device=name).add(1).cpu().new_zeros(1, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"device {name!r} cannot be used ({str(error).splitlines()[0][:100]}); use device=cpu") from None
+
+
+def _chunk_size(settings: Settings, system: System, dtype: torch.dtype, trials: int) -> int:
+    """The chunk size, after refusing a run whose estimated memory is past `max_memory_gb`."""
+
+    def size(group: str, key: str) -> int:
+        value = settings[group].get(key)
+        return value if type(value) is int and value > 0 else 1
+
+    antennas, steps = system.num_users * system.num_tx, size("csi", "history") + size("csi", "lag")
+    paths = size("channel", "num_paths") * size("channel", "num_clusters") * size("channel", "num_rays")
+    measurements = size("csi", "num_slots") * system.num_rf
+    working = antennas * (96 * size("csi", "history") + 64 * system.num_rx) + 8 * system.num_tx**2
+    per_realization = dtype.itemsize * working
+    drawn = 64 * BLOCK * steps * system.num_users * system.num_rx * (system.num_tx + measurements + paths * math.isqrt(system.num_tx))
+    chunk = settings["chunk_size"] or min(max(_CHUNK_BYTES // per_realization, 1), _LARGEST_CHUNK)
+    if not settings["chunk_size"] and chunk > BLOCK:
+        chunk -= chunk % BLOCK
+    results = 400 * trials * len(settings["methods"])
+    needed = (min(chunk, settings["num_realizations"]) * per_realization + drawn + 48 * measurements * system.num_tx + results) / 2**30
+    if needed > settings["max_memory_gb"]:
+        raise InputError(
+            f"this run needs about {needed:,.1f} GB, past max_memory_gb={settings['max_memory_gb']:g}; raise that, "
+            "or lower chunk_size, num_realizations or the size of the system"
+        )
+    return chunk

@@ -1,0 +1,96 @@
+"""Everything that a run leaves for people: results.csv, figures, tables, the report and TensorBoard."""
+
+import base64
+import shlex
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import jinja2
+import yaml
+
+from precoders.atomic import atomic, write_text
+from precoders.errors import InputError
+from precoders.harness import board, claims, labels, results, store
+from precoders.harness.configs import Settings
+from precoders.harness.figure_specs import FigureSpec
+from precoders.harness.figures import Drawing, draw
+from precoders.harness.results import Row
+from precoders.harness.tables import Table, detail_table, metric_table
+from precoders.studies.series import Series
+
+_CURVES = ("pattern_db", "error_cdf")  # too many points for a table
+
+
+@dataclass(frozen=True)
+class _Section:
+    experiment: Settings
+    rows: list[Row]
+    drawings: list[Drawing]
+    tables: list[Table]
+
+
+def publish(folder: Path, manifest: Settings, parts: list[Series]) -> None:
+    """Summarise the chunks, and present the result."""
+    series, experiments = results.joined(parts), manifest["experiments"]
+    references = {item["name"] if len(experiments) > 1 else None: _reference(item) for item in experiments}
+    rows = results.summarize([*series, *results.differences(series, references)])
+    results.write_results(folder / "results.csv", rows)
+    if verdicts := claims.judge(series):
+        results.write_table(folder / "claims.csv", verdicts)
+    _present(folder, manifest, rows)
+
+
+def redraw(folder: Path) -> None:
+    """Present a run again from its results.csv."""
+    _present(folder, store.read_manifest(folder), results.read_results(folder / "results.csv"))
+
+
+def _reference(experiment: Settings) -> str:
+    return next(iter(experiment["points"][0]["settings"]["methods"]))
+
+
+def _present(folder: Path, manifest: Settings, rows: list[Row]) -> None:
+    experiments, styles = manifest["experiments"], labels.styles(row.method for row in rows)
+    sections = []
+    for experiment in experiments:
+        own = [row for row in rows if len(experiments) == 1 or row.columns.get("experiment") == experiment["name"]]
+        if own:
+            sections.append(_section(experiment, own, styles, prefixed=len(experiments) > 1))
+    drawings, tables = [d for s in sections for d in s.drawings], [t for s in sections for t in s.tables]
+    verdicts = None
+    if (folder / "claims.csv").exists():
+        lines = results.read_table(folder / "claims.csv")
+        verdicts = Table("claims", claims.TITLE, [list(lines[0]), *(list(line.values()) for line in lines)])
+        tables.append(verdicts)
+    for drawing in drawings:
+        for suffix, content in (("png", drawing.png), ("pdf", drawing.pdf)):
+            with atomic(folder / "figures" / f"{store.file_name(drawing.name)}.{suffix}") as file:
+                file.write(content)
+    for table in tables:
+        write_text(folder / "tables" / f"{store.file_name(table.name)}.tex", table.latex())
+    board.write_events(folder / "tensorboard", [(section.experiment, section.rows) for section in sections], drawings)
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    pages.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    pages.filters["yaml"] = lambda value: yaml.safe_dump(value, sort_keys=False, allow_unicode=True)
+    write_text(folder / "report.html", pages.get_template("report.html").render(manifest=manifest, sections=sections, claims=verdicts))
+
+    for table in sections[0].tables if len(experiments) == 1 else []:
+        print(table.text(), end="\n\n")
+    for claim, *_, measured, verdict in verdicts.lines[1:] if verdicts else []:
+        print(f"{verdict}: {claim}\n    measured: {measured}")
+    print(f"Results, figures and report.html: {folder}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _section(experiment: Settings, rows: list[Row], styles: dict[str, labels.Style], prefixed: bool) -> _Section:
+    specs, notes, drawings = [FigureSpec(**spec) for spec in experiment["figures"]], experiment["notes"], []
+    prefix = f"{experiment['name']}_" if prefixed else ""
+    for spec in specs:
+        try:
+            drawings.append(draw(replace(spec, name=prefix + spec.name), experiment["title"], rows, styles, notes))
+        except InputError as error:
+            warnings.warn(str(error), stacklevel=1)
+    metrics = dict.fromkeys(["sum_rate", *(metric for spec in specs for metric in spec.metrics if metric not in _CURVES)])
+    tables = [metric_table(rows, metric, notes) for metric in metrics]
+    tables += [metric_table(rows, "sum_rate_difference", notes, f" from {_reference(experiment)}, paired"), detail_table(rows)]
+    return _Section(experiment, rows, drawings, [replace(table, name=prefix + table.name) for table in tables if table])

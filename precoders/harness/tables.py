@@ -1,0 +1,86 @@
+"""Tables for the terminal, the report and LaTeX."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from precoders.harness.figures import varying
+from precoders.harness.labels import label, named, setting
+from precoders.harness.results import Row
+
+_DETAILS = ("min_user_rate", "sinr_db", "energy_efficiency", "nmse_db", "prediction_nmse_db", "joint_entropy", "time_ms")
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+    "°": r"$^\circ$",
+    "−": "$-$",
+}
+_LATEX |= {char: f"$\\{name}$" for char, name in zip("±λθσφρΔ∞≤×", "pm lambda theta sigma varphi rho Delta infty le times".split(), strict=True)}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of text. The first line is the header."""
+
+    name: str
+    title: str
+    lines: list[list[str]]
+
+    def text(self) -> str:
+        """In aligned columns."""
+        widths = [max(map(len, column)) for column in zip(*self.lines, strict=True)]
+        aligned = ("  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in self.lines)
+        return "\n".join([self.title, *(f"  {line}".rstrip() for line in aligned)])
+
+    def latex(self) -> str:
+        """A `table` that needs the booktabs package. Columns of long text wrap."""
+        escape = str.maketrans(_LATEX)
+        header, *body = (" & ".join(cell.translate(escape) for cell in line) + r" \\" for line in self.lines)
+        widths = [max(map(len, column)) for column in zip(*self.lines, strict=True)]
+        layout = "l" + "r" * (len(widths) - 1)
+        if max(widths) > 40:
+            layout = "".join(f"p{{{0.85 * width**0.5 / sum(w**0.5 for w in widths):.2f}\\linewidth}}" for width in widths)
+        opening = [r"\begin{table}", r"\centering\footnotesize", f"\\caption{{{self.title.translate(escape)}}}", f"\\begin{{tabular}}{{{layout}}}"]
+        return "\n".join([*opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+
+
+def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str = "") -> Table | None:
+    """One metric: a column for each method, and a line for each SNR and swept value."""
+    rows = [row for row in rows if row.metric == metric]
+    if not rows:
+        return None
+    methods, columns = list(dict.fromkeys(row.method for row in rows)), varying(rows) or ["snr_db"]
+    cells: dict[str, dict[str, str]] = defaultdict(dict)
+    for row in rows:
+        cells[", ".join(setting(name, row.columns[name]) for name in columns if name in row.columns)][row.method] = _cell(row)
+    header = ["", *(named(method, notes) for method in methods)]
+    lines = [[point, *(found.get(method, "") for method in methods)] for point, found in cells.items()]
+    title = f"{label(metric)}{note}, with 95% intervals over {max(row.count for row in rows)} realisations"
+    return Table(metric, title, [header, *lines])
+
+
+def detail_table(rows: list[Row]) -> Table | None:
+    """The other metrics of each method, at the SNR nearest to 10 dB and the first point of any sweep."""
+    rows = [row for row in rows if row.metric in _DETAILS]
+    if not rows:
+        return None
+    point = min((row.columns for row in rows), key=lambda columns: abs(columns["snr_db"] - 10))
+    cells = {(row.metric, row.method): f"{row.mean:.2f}" for row in rows if row.columns == point}
+    methods = list(dict.fromkeys(method for _, method in cells))
+    lines = [[label(metric), *(cells.get((metric, method), "") for method in methods)] for metric in _DETAILS]
+    where = ", ".join(setting(name, value) for name, value in point.items() if name != "experiment")
+    return Table("details", f"Means at {where}", [["", *methods], *(line for line in lines if any(line[1:]))])
+
+
+def _cell(row: Row) -> str:
+    if row.metric == "ber":
+        interval = "" if row.high is None else f" ({row.low:.1e} to {row.high:.1e})"
+        return f"{row.mean:.1e}{interval}"
+    return f"{row.mean:.2f}" + ("" if row.high is None else f" ± {row.high - row.mean:.2f}")

@@ -1,0 +1,60 @@
+"""The bit error rate, from symbols sent through the precoder, the channel and the combiner."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from precoders.errors import require
+from precoders.linalg import positive, power
+from precoders.metrics.downlink import Downlink
+from precoders.metrics.trial import Measurement, Probe, Trial
+from precoders.randomness import complex_normal
+
+_BLOCK = 128  # symbols for each stream between two looks at the error count
+
+
+class BitErrorRate(Probe):
+    """`ber` of uncoded, Gray-coded square QAM over all streams, and the `bits` sent in a realisation.
+
+    Each stream is sliced on its own, after division by its true gain. One that gets no power is guessed.
+
+    Args:
+        order: 4 for QPSK, or 16, 64, ….
+        errors: A chunk stops once it has this many errors for each of its realisations.
+        max_symbols: Or after this many symbols for each stream.
+    """
+
+    def __init__(self, order: int = 4, errors: int = 20, max_symbols: int = 4096) -> None:
+        super().__init__()
+        require(order in (4, 16, 64, 256, 1024), "order", order, "4, 16, 64, 256 or 1024")
+        require(errors >= 1, "errors", errors, "at least 1")
+        require(max_symbols >= 1, "max_symbols", max_symbols, "at least 1")
+        self.levels, self.errors, self.max_symbols = math.isqrt(order), errors, max_symbols
+
+    def forward(self, trial: Trial) -> Iterator[Measurement]:
+        errors, bits = self.count(trial.downlink, trial.generator)
+        yield Measurement("ber", errors / bits)
+        yield Measurement("bits", torch.full_like(errors, bits))
+
+    def count(self, downlink: Downlink, generator: torch.Generator) -> tuple[Float[Tensor, " batch"], int]:
+        """The bit errors of each realisation, and the bits sent in each."""
+        received, filters, levels = downlink.received, downlink.filters(), self.levels
+        batch, users, num_rx, streams = received.shape
+        gain = (filters @ received).flatten(1, 2).diagonal(dim1=-2, dim2=-1)[..., None]
+        equalizer, colouring = gain.conj() / positive(power(gain)), torch.linalg.cholesky(downlink.noise)
+        half_gap, width = math.sqrt(1.5 / (levels**2 - 1)), levels.bit_length() - 1
+        errors, sent = received.real.new_zeros(batch), 0
+        while sent < self.max_symbols and errors.sum() < self.errors * batch:
+            size = min(_BLOCK, self.max_symbols - sent)
+            level = torch.randint(levels, (batch, streams, size, 2), generator=generator).to(received.device)
+            symbols = torch.view_as_complex((2 * level - (levels - 1)).double() * half_gap)
+            noise = colouring @ complex_normal((batch, users, num_rx, size), generator).to(received)
+            detected = (filters @ (received @ symbols[:, None] + noise)).flatten(1, 2) * equalizer
+            decided = ((torch.view_as_real(detected) / half_gap + levels - 1) / 2).round().clamp(0, levels - 1).long()
+            wrong = (level ^ level >> 1) ^ (decided ^ decided >> 1)
+            errors += sum((wrong >> bit & 1).sum((1, 2, 3)) for bit in range(width))
+            sent += size
+        return errors, 2 * width * streams * sent

@@ -1,0 +1,99 @@
+"""Rates and SINRs of one transmission."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from precoders.channels.interferers import Interferers
+from precoders.errors import InputError, require
+from precoders.hardware import dac_distortion
+from precoders.linalg import diagonal, energy, identity, per_user, positive, power, solve_hermitian, unit_columns, whitener
+from precoders.links import Received, interference_covariance, own_streams, split_powers
+from precoders.precoding import Precoding
+
+
+@dataclass(frozen=True)
+class Downlink:
+    """What the users receive, in double precision whatever the precoder's.
+
+    Attributes:
+        received: `H_k F`.
+        noise: The covariance of thermal noise, outside interferers and DAC noise.
+        designed: The method's own combiner, or `None` for an MMSE combiner trained on this downlink.
+    """
+
+    received: Received
+    noise: Complex[Tensor, "... users rx rx"]
+    designed: Complex[Tensor, "... users rx user_streams"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        channel: Complex[Tensor, "... users rx tx"],
+        precoding: Precoding,
+        noise_var: float,
+        dac_bits: int | None = None,
+        interferers: Interferers | None = None,
+        designed: bool = False,
+    ) -> "Downlink":
+        """Send `precoding` through `channel`.
+
+        A DAC passes `√(1−β)` of its chain's signal and adds independent noise for the rest of the power.
+        Where that would radiate more than the budget, all chains back off.
+        """
+        require(0 < noise_var < math.inf, "noise_var", noise_var, "positive")
+        if designed and precoding.combiner is None:
+            raise InputError("receiver=designed needs a method that returns its combiner; use receiver=mmse")
+        channel, baseband = channel.to(torch.complex128), precoding.baseband.to(torch.complex128)
+        analog = None if precoding.analog is None else precoding.analog.to(torch.complex128)
+        seen = channel if analog is None else per_user(channel, analog)
+        received, num_rx = per_user(seen, baseband), channel.shape[-2]
+        noise = noise_var * (identity(num_rx, seen) + (interferers or Interferers()).covariance(num_rx).to(seen))
+        if share := dac_distortion(dac_bits):
+            distortion = share * power(baseband).sum(-1)
+            leaked = distortion if analog is None else distortion * power(analog).sum(-2)
+            radiated = (1 - share) * energy(precoding.matrix) + leaked.sum(-1)
+            backoff = radiated.clamp_min(1).reciprocal()[..., None, None, None]
+            noise = noise + backoff * (seen * distortion[..., None, None, :]) @ seen.mH
+            received = received * (backoff * (1 - share)).sqrt()
+        combiner = precoding.combiner.to(seen.dtype) if designed and precoding.combiner is not None else None
+        return cls(received, noise.expand(*received.shape[:-1], num_rx), combiner)
+
+    def rates(self) -> Float[Tensor, "... users"]:
+        """`log2 det(I + Q_k⁻¹ H_k F_k F_kᴴ H_kᴴ)` in bit/s/Hz, behind the designed combiner if there is one."""
+        signal, disturbance = own_streams(self.received), interference_covariance(self.received) + self.noise
+        eye = identity(signal.shape[-1], signal)
+        if self.designed is not None:
+            columns = unit_columns(self.designed)
+            basis = columns @ whitener(columns)
+            signal, disturbance = basis.mH @ signal, basis.mH @ disturbance @ basis
+            disturbance = disturbance + eye * (diagonal(basis.mH @ basis) < 0.5)[..., None]
+        return torch.linalg.slogdet(eye + signal.mH @ solve_hermitian(disturbance, signal))[1] / math.log(2)
+
+    def filters(self) -> Complex[Tensor, "... users user_streams rx"]:
+        """Each stream's receive filter, as a row of norm 1."""
+        combiner = self.designed
+        if combiner is None:
+            combiner = solve_hermitian(self.received @ self.received.mH + self.noise, own_streams(self.received))
+        return unit_columns(combiner).mH
+
+    def stream_powers(self) -> tuple[Float[Tensor, "... streams"], Float[Tensor, "... streams"], Float[Tensor, "... streams"]]:
+        """The wanted power, the other streams' power and the noise, behind each stream's filter."""
+        filters = self.filters()
+        wanted, interfering = split_powers(power(filters @ self.received).flatten(-3, -2))
+        return wanted, interfering, diagonal(filters @ self.noise @ filters.mH).flatten(-2)
+
+    def sinr(self) -> Float[Tensor, "... streams"]:
+        """Each stream's linear SINR."""
+        wanted, interfering, noise = self.stream_powers()
+        return wanted / positive(interfering + noise)
+
+
+def sum_rate(
+    channel: Complex[Tensor, "... users rx tx"], precoder: Complex[Tensor, "... tx streams"], snr_db: float
+) -> Float[Tensor, "..."]:
+    """The sum rate in bit/s/Hz with MMSE receivers, ideal DACs and no outside interferers."""
+    return Downlink.of(channel, Precoding(precoder), 10 ** (-snr_db / 10)).rates().sum(-1).to(channel.real.dtype)

@@ -1,0 +1,67 @@
+"""The beam pattern of the first stream."""
+
+from collections.abc import Iterator
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from precoders.arrays import array_response
+from precoders.linalg import positive, power
+from precoders.metrics.trial import Measurement, Probe, Trial
+
+_POINTS_PER_DEGREE = 50
+_PLOTTED_EVERY = 10
+
+
+def pattern(beam: Complex[Tensor, "batch tx"], angle: Float[Tensor, "... angles"], spacing: float) -> Float[Tensor, "batch angles"]:
+    """`|a(θ)ᴴ f|²`."""
+    return power((beam[:, None] @ array_response(angle, beam.shape[-1], spacing).mH)[:, 0])
+
+
+def lobes(beam: Complex[Tensor, "batch tx"], aim: Float[Tensor, " batch"], spacing: float) -> dict[str, Float[Tensor, "batch ..."]]:
+    """The pattern relative to its peak, and figures of the main lobe.
+
+    The main lobe is the highest within half a grating period of `aim`, and runs to the nearest minimum below
+    half power on each side. Its copies at `sin θ + n/d` are the grating lobes, which are not side lobes.
+    """
+    degrees = torch.linspace(-90, 90, 180 * _POINTS_PER_DEGREE + 1, dtype=aim.dtype, device=aim.device)
+    sines, gain = degrees.deg2rad().sin(), pattern(beam, degrees.deg2rad(), spacing)
+    peak, top = (gain * ((sines - aim.sin()[:, None]).abs() * spacing <= 0.5)).max(-1, keepdim=True)
+    gain, index = gain / positive(peak), torch.arange(len(degrees), device=aim.device)
+
+    def nearest(marked: Tensor) -> tuple[Tensor, Tensor]:
+        below = torch.where(marked & (index < top), index, 0).amax(-1, keepdim=True)
+        return below, torch.where(marked & (index > top), index, len(index) - 1).amin(-1, keepdim=True)
+
+    left, right = nearest(gain < 0.5)
+    first, last = nearest((gain <= gain.roll(1, -1)) & (gain <= gain.roll(-1, -1)) & (gain < 0.5))
+    in_main = ((sines - sines[first]) * spacing).remainder(1) <= (sines[last] - sines[first]) * spacing
+    copies = ((1 - sines[top]) * spacing).floor() + ((1 + sines[top]) * spacing).floor()
+    return {
+        "pattern_db": gain,
+        "peak": peak[:, 0],
+        "beamwidth_deg": (right - left - 1)[:, 0].to(aim.dtype) / _POINTS_PER_DEGREE,
+        "side_lobe_db": (gain * ~in_main).amax(-1),
+        "grating_lobes": copies[:, 0],
+    }
+
+
+class BeamPattern(Probe):
+    """`pattern_db`, `beamwidth_deg` at half power, `side_lobe_db`, `grating_lobes` and `null_depth_db`.
+
+    The null depth is the mean gain towards the other users' strongest paths, relative to the peak.
+    Realisations in which the first stream gets no power are left out.
+    """
+
+    def forward(self, trial: Trial) -> Iterator[Measurement]:
+        paths, beam, spacing = trial.paths, trial.precoding.matrix[..., 0], trial.system.spacing
+        directions = paths.angles.gather(-1, power(paths.gains).sum(-2).argmax(-1, keepdim=True))[..., 0]
+        figures = lobes(beam, directions[:, 0], spacing)
+        figures["null_depth_db"] = pattern(beam, directions[:, 1:], spacing).mean(-1) / positive(figures.pop("peak"))
+        served = torch.where(power(beam).sum(-1) > 1e-6, 1, torch.nan)
+        curve = figures.pop("pattern_db")[:, ::_PLOTTED_EVERY]
+        degrees = [round(-90 + point * _PLOTTED_EVERY / _POINTS_PER_DEGREE, 6) for point in range(curve.shape[-1])]
+        yield Measurement("pattern_db", curve * served[:, None], ("angle_deg", degrees))
+        for name, value in figures.items():
+            yield Measurement(name, value * served)

@@ -1,0 +1,52 @@
+"""What a probe is given, and what it gives back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from precoders.arrays import Paths
+from precoders.channels.interferers import Interferers
+from precoders.channels.scenario import Scene
+from precoders.errors import InputError
+from precoders.metrics.downlink import Downlink
+from precoders.precoding import Precoding
+from precoders.system import System
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One method's precoder on one scene at one SNR. `generator` starts in the same state for every method."""
+
+    system: System
+    scene: Scene
+    precoding: Precoding
+    downlink: Downlink
+    noise_var: float
+    interferers: Interferers
+    generator: torch.Generator
+
+    @property
+    def paths(self) -> Paths:
+        """The true paths at sounding time."""
+        if self.scene.paths is None:
+            raise InputError("this probe needs the true paths; use channel=correlated or channel=clustered")
+        return self.scene.paths
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A value, or a curve along `axis`, for each realisation. `Series` has the conventions."""
+
+    metric: str
+    values: Float[Tensor, "batch ..."]
+    axis: tuple[str, list[float]] | None = None
+
+
+class Probe(nn.Module):
+    """A set of metrics. It may see the truth, since nothing flows back to the method."""
+
+    def forward(self, trial: Trial) -> Iterator[Measurement]:
+        raise NotImplementedError

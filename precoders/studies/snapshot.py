@@ -1,0 +1,70 @@
+"""The usual study: sound, design, transmit once, and score."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from precoders.batching import map_tensors
+from precoders.channels.scenario import Scene
+from precoders.methods.base import Bound, Method
+from precoders.metrics.trial import Measurement, Trial
+from precoders.randomness import seeded
+from precoders.studies.series import Series
+from precoders.studies.setup import SaveTensors, Setup, series
+
+_PROBE_STREAM = 4  # after the scenario's own four
+
+
+class SnapshotStudy:
+    """Every method on the same scenes. What no SNR changes is computed once for all SNRs."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    def run(self, start: int, stop: int, save: SaveTensors) -> Iterator[Series]:
+        """Measure realisations `start … stop − 1`."""
+        setup = self.setup
+        for group in [[snr] for snr in setup.snr_db] if setup.scenario.csi.follows_snr else [setup.snr_db]:
+            scene = setup.scenario.draw(stop, group[0], setup.seed, start)
+            for label, method in setup.methods.items():
+                for snr_db, measurement in self._measure(label, method, scene, group, start, save):
+                    yield series(label, {"snr_db": snr_db}, start, measurement)
+
+    def _measure(
+        self, label: str, method: torch.nn.Module, scene: Scene, snrs: list[float], start: int, save: SaveTensors
+    ) -> Iterator[tuple[float, Measurement]]:
+        setup, count = self.setup, len(scene.channel)
+        # A copy, so that no method can change what the next one is given, or the truth behind perfect CSI.
+        observation = map_tensors(Tensor.clone, scene.observation)
+        # A subclass with its own `forward` is run through it.
+        staged = isinstance(method, Method) and type(method).forward is Method.forward
+        prepared, shared_ms = self._timed(partial(method.prepare, observation)) if isinstance(method, Method) and staged else (None, 0.0)
+        for snr_db in snrs:
+            noise_var = 10 ** (-snr_db / 10)
+            if isinstance(method, Bound):
+                yield snr_db, Measurement("sum_rate", method(scene.channel.to(torch.complex128), noise_var))
+                continue
+            if isinstance(method, Method) and staged:
+                precoding, own_ms = self._timed(partial(method.design, prepared, noise_var))
+            else:
+                precoding, own_ms = self._timed(partial(method, replace(observation, noise_var=noise_var)))
+            setup.check(label, precoding, count)
+            save(label, snr_db, scene.channel, precoding)
+            downlink = setup.downlink(scene.channel, precoding, noise_var)
+            for probe in setup.probes:
+                generator = seeded("evaluation", setup.seed, start, _PROBE_STREAM)
+                trial = Trial(setup.scenario.system, scene, precoding, downlink, noise_var, setup.interferers, generator)
+                yield from ((snr_db, measurement) for measurement in probe(trial))
+            yield snr_db, Measurement("time_ms", torch.full((count,), (shared_ms + own_ms) / count))
+
+    def _timed(self, work: Callable[[], Any]) -> tuple[Any, float]:
+        begun = time.perf_counter()
+        result = work()
+        if torch.device(self.setup.scenario.device).type != "cpu":
+            torch.accelerator.synchronize()
+        return result, 1e3 * (time.perf_counter() - begun)

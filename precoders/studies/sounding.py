@@ -1,0 +1,167 @@
+"""When to sound: a fixed period against a trigger on the accumulated joint entropy."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor, nn
+
+from precoders.batching import map_tensors
+from precoders.channels.scenario import BLOCK, Scene
+from precoders.errors import InputError, require
+from precoders.estimation.paths import PathEstimator
+from precoders.estimation.tracking import path_increments
+from precoders.methods.base import Method
+from precoders.metrics.trial import Measurement
+from precoders.observation import Estimate, Observation
+from precoders.statistics.gaussian import BivariateGaussian
+from precoders.studies.series import Series
+from precoders.studies.setup import SaveTensors, Setup, series
+
+Rule = Callable[[Int[Tensor, "batch users"], BivariateGaussian], Bool[Tensor, "batch users"]]
+_PERIODIC, _TRIGGERED = "fixed period", "entropy trigger"
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    net_rate: Float[Tensor, " batch"]
+    soundings: Float[Tensor, " batch"]
+
+
+class _Held(nn.Module):
+    """Stands in for a method's estimator, and gives the belief that is held between soundings."""
+
+    belief: Estimate
+
+    def forward(self, observation: Observation) -> Estimate:
+        return self.belief
+
+
+class SoundingStudy:
+    """Follows `csi.history` steps. Each user is sounded on its own, and the precoder is designed in every step.
+
+    At a sounding, (9) is fitted to the paths' increments over the user's last two gaps, each divided by its
+    length. Motion is steady, so after n more steps both spreads are n times as large, and the joint entropy
+    has grown by 2 ln n. Both policies design with that drift; they differ only in when they sound. Each
+    policy's best candidate is chosen on validation draws.
+
+    Args:
+        periods: Candidate periods, in steps.
+        thresholds: Candidate thresholds, in nat.
+        max_period: The trigger also fires after this many steps.
+        sounding_cost: The share of a step that one user's sounding takes from all.
+        warm_up: Steps at the start that are not scored.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        periods: Sequence[int],
+        thresholds: Sequence[float],
+        sounding_cost: float,
+        max_period: int = 24,
+        warm_up: int = 12,
+        validation_realizations: int = 50,
+    ) -> None:
+        scenario = setup.scenario
+        require(len(periods) > 0 and min(periods) >= 1, "periods", periods, "one or more steps, each at least 1")
+        require(len(thresholds) > 0, "thresholds", thresholds, "one or more levels")
+        require(0 <= sounding_cost * scenario.system.num_users <= 1, "sounding_cost", sounding_cost, "0 to 1/num_users")
+        require(2 <= warm_up < scenario.csi.history, "warm_up", warm_up, "at least 2, and below csi.history")
+        require(validation_realizations >= 1, "validation_realizations", validation_realizations, "at least 1")
+        if scenario.channel.num_steps is not None:
+            raise InputError("the sounding study needs validation draws of its own; use a generated channel")
+        self.methods = {label: method for label, method in setup.methods.items() if isinstance(method, Method)}
+        if len(self.methods) < len(setup.methods):
+            raise InputError("the sounding study runs subclasses of precoders.Method only; take the others out of compare")
+        self.setup, self.cost, self.max_period, self.warm_up = setup, sounding_cost, max_period, warm_up
+        self.candidates: dict[str, Sequence[float]] = {_PERIODIC: periods, _TRIGGERED: thresholds}
+        self.validation_realizations, self.paths = validation_realizations, PathEstimator(scenario.system)
+        self._chosen: dict[tuple[str, float], dict[str, int]] = {}
+
+    def run(self, start: int, stop: int, save: SaveTensors) -> Iterator[Series]:
+        """Every candidate's net rate, and for the two chosen ones their paired difference."""
+        for snr_db in self.setup.snr_db:
+            scene = self.setup.scenario.draw(stop, snr_db, self.setup.seed, start)
+            for label, method in self.methods.items():
+                outcomes, chosen = self._outcomes(method, scene), self._choose(label, snr_db)
+                for policy, values in self.candidates.items():
+                    emit = partial(series, f"{label}, {policy}")
+                    for place, (value, outcome) in enumerate(zip(values, outcomes[policy], strict=True)):
+                        setting = torch.full_like(outcome.net_rate, value)
+                        for name, measured in {"net_rate": outcome.net_rate, "soundings": outcome.soundings, "value": setting}.items():
+                            yield emit({"snr_db": snr_db, "candidate": place}, start, Measurement(f"candidate_{name}", measured))
+                    best = outcomes[policy][chosen[policy]].net_rate
+                    figures = {"net_rate": best, "chosen_value": torch.full_like(best, values[chosen[policy]])}
+                    if policy == _TRIGGERED:
+                        figures["net_rate_difference"] = best - outcomes[_PERIODIC][chosen[_PERIODIC]].net_rate
+                    yield from (emit({"snr_db": snr_db}, start, Measurement(*figure)) for figure in figures.items())
+
+    def _choose(self, label: str, snr_db: float) -> dict[str, int]:
+        if (label, snr_db) not in self._chosen:
+            totals = {policy: torch.zeros(len(values), dtype=torch.float64) for policy, values in self.candidates.items()}
+            for start in range(0, self.validation_realizations, 2 * BLOCK):
+                stop = min(start + 2 * BLOCK, self.validation_realizations)
+                scene = self.setup.scenario.draw(stop, snr_db, self.setup.seed, start, "validation")
+                for policy, outcomes in self._outcomes(self.methods[label], scene).items():
+                    totals[policy] += torch.stack([outcome.net_rate.sum() for outcome in outcomes]).cpu()
+            self._chosen[label, snr_db] = {policy: int(total.argmax()) for policy, total in totals.items()}
+        return self._chosen[label, snr_db]
+
+    def _outcomes(self, method: Method, scene: Scene) -> dict[str, list[_Outcome]]:
+        latest = scene.observation
+        assert latest.earlier is not None
+        soundings = torch.cat([latest.earlier, latest.sounding[:, None]], 1)
+        latest = replace(latest, drift_samples=None, earlier=None)
+        estimates = method.estimator(replace(latest, sounding=soundings, error_var=latest.user_error_var[:, None]))
+        estimates = replace(estimates, paths=estimates.paths or self.paths.resolve(estimates.matrix, estimates.error_var))
+        follow = partial(self._follow, method, latest, estimates, scene.snapshots)
+
+        def periodic(period: float) -> Rule:
+            return lambda age, drift: age >= period
+
+        def triggered(threshold: float) -> Rule:
+            return lambda age, drift: (drift.entropy() > threshold) | (age >= self.max_period)
+
+        rules = {_PERIODIC: periodic, _TRIGGERED: triggered}
+        return {policy: [follow(rules[policy](value)) for value in values] for policy, values in self.candidates.items()}
+
+    def _follow(
+        self,
+        method: Method,
+        blank: Observation,
+        estimates: Estimate,
+        truth: Complex[Tensor, "batch steps users rx tx"],
+        rule: Rule,
+    ) -> _Outcome:
+        """One policy. Of `estimates`, which has every step, it reads only those that it pays for."""
+        method, held = copy.deepcopy(method), _Held()
+        method.estimator = held
+        belief = map_tensors(lambda value: value[:, 0].clone(), estimates)
+        assert belief.paths is not None
+        age = torch.zeros_like(belief.error_var, dtype=torch.long)
+        samples = belief.paths.angles.new_zeros(*age.shape, 2, belief.paths.angles.shape[-1], 2)
+        weights, rates, sounded = torch.zeros_like(samples[..., 0]), [], []
+        for step in range(1, truth.shape[1]):
+            age += 1
+            drift = BivariateGaussian.fit((samples * age[..., None, None, None]).flatten(-3, -2), weights.flatten(-2))
+            due = rule(age, drift) | (step == 1)
+            if step >= self.warm_up:
+                held.belief = replace(belief, drift=drift)
+                rate = self.setup.downlink(truth[:, step], method(blank), blank.noise_var).rates().sum(-1)
+                rates.append(rate * (1 - self.cost * due.sum(-1)))
+                sounded.append(due.double().mean(-1))
+            if due.any():  # a sounding serves from the next step on
+                fresh = map_tensors(lambda value: value[:, step][due], estimates)  # noqa: B023
+                before = map_tensors(lambda value: value[due], belief.paths)  # noqa: B023
+                increments, strength = path_increments(before, self.paths.follow(before, fresh.matrix, fresh.error_var))
+                fit = BivariateGaussian.fit(increments, strength)
+                centred = increments - torch.stack([fit.mean_angle, fit.mean_phase], -1)[:, None]
+                samples[due] = torch.stack([centred / age[due][:, None, None], samples[due][:, 0]], 1)
+                weights[due] = torch.stack([strength, weights[due][:, 0]], 1)
+                map_tensors(lambda old, new: old.index_put_((due,), new), belief, fresh)  # noqa: B023
+                age[due] = 0
+        return _Outcome(torch.stack(rates).mean(0), torch.stack(sounded).mean(0))

@@ -7,9 +7,9 @@ from baselines.dpc import DirtyPaperBound
 from baselines.hybrid import AltMin, PhasedZF, SparseOMP
 
 __all__ = [
-    "AltMin",
     "DBP",
     "DLP",
+    "AltMin",
     "DLPEstimator",
     "DigitalLinear",
     "DigitalWMMSE",

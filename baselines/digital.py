@@ -46,11 +46,7 @@ class DigitalWMMSE(Method):
     """Sum-rate maximisation by WMMSE, from regularised zero forcing."""
 
     def __init__(
-        self,
-        system: System,
-        iterations: int = 30,
-        estimator: nn.Module | None = None,
-        tracker: nn.Module | None = None,
+        self, system: System, iterations: int = 30, estimator: nn.Module | None = None, tracker: nn.Module | None = None
     ) -> None:
         super().__init__(system, estimator, tracker)
         self.solver = WMMSE(system.num_streams, iterations)

@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.errors import require
-from precoders.linalg import diagonal, identity, positive
+from precoders.linalg import diagonal, eigh, identity, positive
 from precoders.methods.base import Bound
 
 
@@ -46,7 +46,7 @@ class DirtyPaperBound(Bound):
             if iteration:
                 step = torch.where(rate < last - 1e-9, step / 2, step).clamp_min(1 / users)
             last = rate
-            gains, modes = torch.linalg.eigh(torch.linalg.solve(identity(num_rx, gram) - used, slopes))
+            gains, modes = eigh(torch.linalg.solve(identity(num_rx, gram) - used, slopes))
             filled = (modes * _water_fill(gains.flatten(-2)).view_as(gains)[..., None, :]) @ modes.mH
             covariance = covariance + step[..., None, None, None] * (filled - covariance)
         return (bound / math.log(2)).to(channel.real.dtype)

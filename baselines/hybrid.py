@@ -51,9 +51,7 @@ class PhasedZF(Method):
         analog = self.beams(estimate.matrix)
         to_chains = whitener(analog)
         rows = mode_rows(per_user(estimate.matrix, analog @ to_chains), self.system.num_streams)
-        return _Prepared(
-            estimate, Precoding(unit_power(to_chains @ LinearPrecoder()(rows, 0.0), analog), analog)
-        )
+        return _Prepared(estimate, Precoding(unit_power(to_chains @ LinearPrecoder()(rows, 0.0), analog), analog))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         return self.complete(prepared.precoding, prepared.estimate, noise_var)
@@ -139,33 +137,21 @@ class AltMin(_Factoring):
 
     def analog(self, target: Target) -> Analog:
         shape = (self.system.num_tx, self.system.num_rf)
-        point = (
-            phasor(uniform(shape, 0, 2 * torch.pi, seeded("design")))
-            .to(target)
-            .expand(*target.shape[:-2], *shape)
-        )
+        point = phasor(uniform(shape, 0, 2 * torch.pi, seeded("design"))).to(target).expand(*target.shape[:-2], *shape)
         for _ in range(self.rounds):
             point = self._descend(point, _least_squares(point, target), target)
         return phase_shifters(point.angle(), self.system.phase_bits)
 
-    def _descend(
-        self, point: Analog, baseband: Complex[Tensor, "... chains streams"], target: Target
-    ) -> Analog:
+    def _descend(self, point: Analog, baseband: Complex[Tensor, "... chains streams"], target: Target) -> Analog:
         """Polak-Ribière steps. A tangent vector at `point` is `j·point` times a real matrix."""
         error, damping = point @ baseband - target, torch.ones_like(energy(target))
         direction = previous = torch.zeros_like(point.real)
         for _ in range(self.steps):
             gradient = (point.conj() * (error @ baseband.mH)).imag
             length = previous.square().sum((-2, -1))
-            memory = torch.where(
-                length > 0, (gradient * (gradient - previous)).sum((-2, -1)) / positive(length), 0
-            )
+            memory = torch.where(length > 0, (gradient * (gradient - previous)).sum((-2, -1)) / positive(length), 0)
             direction, previous = memory.clamp_min(0)[..., None, None] * direction - gradient, gradient
-            size = (
-                -damping
-                * (gradient * direction).sum((-2, -1))
-                / positive(energy((point * direction) @ baseband))
-            )
+            size = -damping * (gradient * direction).sum((-2, -1)) / positive(energy((point * direction) @ baseband))
             trial = point * phasor((size[..., None, None] * direction).atan())
             trial_error = trial @ baseband - target
             better = energy(trial_error) < energy(error)

@@ -5,10 +5,10 @@ from precoders.channels.csi import NoisyCSI, PerfectCSI, PilotCSI
 from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, RayleighChannel
 from precoders.channels.mismatch import Drift, Moving, NoMismatch, Offset
 from precoders.channels.scenario import Scenario
-from precoders.channels.stored import FileCSI, FileChannel
+from precoders.channels.stored import FileChannel, FileCSI
 from precoders.errors import InputError
 from precoders.estimation.drift import DriftModel
-from precoders.estimation.grid import GridOMP, LMMSE
+from precoders.estimation.grid import LMMSE, GridOMP
 from precoders.estimation.paths import PathEstimator
 from precoders.estimation.tracking import Tracker
 from precoders.hardware import phase_shifters
@@ -31,6 +31,8 @@ from precoders.statistics.moments import ChannelMoments
 from precoders.system import System
 
 __all__ = [
+    "LMMSE",
+    "WMMSE",
     "BivariateGaussian",
     "ChannelMoments",
     "ClusteredChannel",
@@ -45,7 +47,6 @@ __all__ = [
     "GridOMP",
     "HybridFactorization",
     "InputError",
-    "LMMSE",
     "LinearPrecoder",
     "MMSEBaseband",
     "MMSECombiner",
@@ -68,7 +69,6 @@ __all__ = [
     "StochasticWMMSE",
     "System",
     "Tracker",
-    "WMMSE",
     "array_response",
     "phase_shifters",
     "sum_rate",

@@ -30,18 +30,13 @@ def ramp(frequency: Float[Tensor, "..."], count: int) -> Complex[Tensor, "... co
     return phasor(frequency[..., None] * element_offsets(count, frequency))
 
 
-def array_response(
-    angle: Float[Tensor, "..."], count: int, spacing: float = 0.5
-) -> Complex[Tensor, "... count"]:
+def array_response(angle: Float[Tensor, "..."], count: int, spacing: float = 0.5) -> Complex[Tensor, "... count"]:
     """`a(θ)_m = exp(j 2π d (m − (N−1)/2) sin θ)`, with θ in radians and d in wavelengths."""
     return ramp(spatial_frequency(angle, spacing), count)
 
 
 def ramp_sum(
-    weights: Complex[Tensor, "... rows terms"],
-    frequency: Float[Tensor, "... terms"],
-    start: float,
-    count: int,
+    weights: Complex[Tensor, "... rows terms"], frequency: Float[Tensor, "... terms"], start: float, count: int
 ) -> Complex[Tensor, "... rows count"]:
     """`Σ_q weights_q · exp(j (start + n) frequency_q)` for n = 0 … count − 1.
 

@@ -26,6 +26,4 @@ def map_tensors(function: Callable[..., Tensor], first: T, *others: T) -> T:
 
 def choose(mask: Tensor, yes: T, no: T) -> T:
     """`yes` for the realisations where `mask` holds, and `no` for the rest."""
-    return map_tensors(
-        lambda a, b: torch.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b), yes, no
-    )
+    return map_tensors(lambda a, b: torch.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b), yes, no)

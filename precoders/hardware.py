@@ -20,9 +20,7 @@ def quantize_phase(phase: Float[Tensor, "*shape"], bits: int | None) -> Float[Te
     return (phase / step).round() * step
 
 
-def phase_shifters(
-    phase: Float[Tensor, "... tx chains"], bits: int | None
-) -> Complex[Tensor, "... tx chains"]:
+def phase_shifters(phase: Float[Tensor, "... tx chains"], bits: int | None) -> Complex[Tensor, "... tx chains"]:
     """The analog precoder nearest to these phases: modulus `1/√N_T`, phases on the grid."""
     return phasor(quantize_phase(phase, bits)) * phase.shape[-2] ** -0.5
 

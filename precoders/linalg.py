@@ -56,7 +56,7 @@ def regularize(
     """`matrix + shift·I` for a semidefinite matrix, with the shift at least its rounding error."""
     trace = diagonal(matrix).sum(-1)
     floor = positive(_ROUNDING_MARGIN * torch.finfo(trace.dtype).eps * trace)
-    return matrix + floor.clamp(min=shift)[..., None, None] * identity(matrix.shape[-1], trace)  # type: ignore[arg-type]
+    return matrix + floor.clamp(min=shift)[..., None, None] * identity(matrix.shape[-1], trace)
 
 
 def solve_hermitian(
@@ -79,9 +79,19 @@ def solve_hermitian(
     return torch.cat([right[..., :1, :] * pivot - factor.conj() * second, second], -2)
 
 
+def eigh(matrix: Complex[Tensor, "... n n"]) -> tuple[Float[Tensor, "... n"], Complex[Tensor, "... n n"]]:
+    """`torch.linalg.eigh` of a semidefinite matrix. LAPACK can fail on entries near underflow, as those of a
+    starved user are, so they are set to zero.
+    """
+    scale = positive(diagonal(matrix).amax(-1, keepdim=True))
+    scaled = matrix * scale.reciprocal()[..., None]
+    values, vectors = torch.linalg.eigh(scaled * (power(scaled) > torch.finfo(scale.dtype).eps ** 3))
+    return values * scale, vectors
+
+
 def whitener(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... n n"]:
     """`T` such that `columns @ T` is orthonormal, with a zero column for each dependent direction."""
-    values, vectors = torch.linalg.eigh(columns.mH @ columns)
+    values, vectors = eigh(columns.mH @ columns)
     kept = values > 100 * torch.finfo(values.dtype).eps * values[..., -1:]
     return vectors * (kept * positive(values).rsqrt())[..., None, :]
 
@@ -93,7 +103,7 @@ def fix_phase(vectors: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... ro
 
 def receive_modes(channel: Complex[Tensor, "... rx tx"], count: int) -> Complex[Tensor, "... rx count"]:
     """The `count` dominant left singular vectors, strongest first."""
-    return fix_phase(torch.linalg.eigh(channel @ channel.mH)[1].flip(-1)[..., :count])
+    return fix_phase(eigh(channel @ channel.mH)[1].flip(-1)[..., :count])
 
 
 def mode_rows(channel: Complex[Tensor, "... users rx tx"], count: int) -> Complex[Tensor, "... streams tx"]:

@@ -44,9 +44,7 @@ class Observation:
     @property
     def user_error_var(self) -> Float[Tensor, "... users"]:
         """`error_var`, with one value for each user."""
-        variance = torch.as_tensor(
-            self.error_var, dtype=self.sounding.real.dtype, device=self.sounding.device
-        )
+        variance = torch.as_tensor(self.error_var, dtype=self.sounding.real.dtype, device=self.sounding.device)
         return variance.expand(self.sounding.shape[:-2])
 
 

@@ -16,9 +16,7 @@ def seeded(purpose: Purpose, *key: int) -> torch.Generator:
     return torch.Generator().manual_seed(mixed & ~3 | get_args(Purpose).index(purpose))
 
 
-def uniform(
-    shape: tuple[int, ...], low: float, high: float, generator: torch.Generator
-) -> Float[Tensor, "..."]:
+def uniform(shape: tuple[int, ...], low: float, high: float, generator: torch.Generator) -> Float[Tensor, "..."]:
     """Draws from U(low, high)."""
     return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 

@@ -12,9 +12,7 @@ def user_rates(channel, precoder, noise_var):
     for user, columns in enumerate(np.split(np.arange(precoder.shape[1]), len(channel))):
         own, others = channel[user] @ precoder[:, columns], channel[user] @ np.delete(precoder, columns, 1)
         disturbance = others @ others.conj().T + noise_var * np.eye(len(own))
-        rates.append(
-            np.linalg.slogdet(np.eye(len(own)) + np.linalg.solve(disturbance, own @ own.conj().T))[1]
-        )
+        rates.append(np.linalg.slogdet(np.eye(len(own)) + np.linalg.solve(disturbance, own @ own.conj().T))[1])
     return np.array(rates) / np.log(2)
 
 
@@ -29,9 +27,7 @@ def best_efficiency(channel, noise_var, bits, model):
     """
     num_tx = channel.shape[-1]
     settings = [0, *np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)]
-    columns = np.array(
-        [c for c in itertools.product(settings, repeat=num_tx) if next((x for x in c if x), 1) == 1]
-    )
+    columns = np.array([c for c in itertools.product(settings, repeat=num_tx) if next((x for x in c if x), 1) == 1])
     analog = columns[np.array(list(itertools.combinations(range(len(columns)), 2)))].transpose(0, 2, 1)
     links = (analog != 0).sum(1)
     circuit = (links > 0).sum(1) * model.chain_w + links.sum(1) * model.link_w(True) + model.baseband_w
@@ -45,3 +41,23 @@ def best_efficiency(channel, noise_var, bits, model):
         )
         best = max(best, (rate / (circuit + total * model.amplifier_w)).max())
     return best
+
+
+def textbook_wmmse(channel, noise_var, precoder, iterations):
+    """Shi et al. for one realisation, with N_T × N_T solves and bisection on the power multiplier."""
+    users, num_rx, num_tx = channel.shape
+    for _ in range(iterations):
+        quadratic, linear = np.zeros((num_tx, num_tx), complex), []
+        for h, own in zip(channel, np.split(precoder, users, 1), strict=True):
+            received = h @ precoder
+            u = np.linalg.solve(received @ received.conj().T + noise_var * np.eye(num_rx), h @ own)
+            weight = np.linalg.inv(np.eye(own.shape[1]) - u.conj().T @ h @ own)
+            linear.append(h.conj().T @ u @ weight)
+            quadratic += linear[-1] @ u.conj().T @ h
+        linear = np.hstack(linear)
+        low, high = 0.0, np.linalg.norm(linear)
+        while high - low > 1e-6 * high and high > 1e-9:
+            middle = (low + high) / 2
+            precoder = np.linalg.solve(quadratic + middle * np.eye(num_tx), linear)
+            low, high = (middle, high) if np.linalg.norm(precoder) > 1 else (low, middle)
+    return precoder / np.linalg.norm(precoder)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
@@ -43,11 +42,7 @@ class Problem:
     full_power: bool
 
     def start(
-        self,
-        analog: Analog,
-        served: Bool[Tensor, "batch streams"],
-        power: Float[Tensor, " batch"],
-        steps: int,
+        self, analog: Analog, served: Bool[Tensor, "batch streams"], power: Float[Tensor, " batch"], steps: int
     ) -> Point:
         """Regularised zero forcing for the served streams, then `steps` iterations."""
         rows = self.modes * served[..., None] @ analog
@@ -91,9 +86,5 @@ class Problem:
         baseband = unit_power(baseband, analog) * power.sqrt()[:, None, None]
         receivers = Receivers.of(per_user(seen, baseband), self.noise_var)
         return Point(
-            analog,
-            baseband,
-            power,
-            receivers,
-            receivers.rates.sum(-1) / (circuit_w + power * self.model.amplifier_w),
+            analog, baseband, power, receivers, receivers.rates.sum(-1) / (circuit_w + power * self.model.amplifier_w)
         )

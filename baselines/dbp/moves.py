@@ -63,12 +63,9 @@ class Moves:
         """The `count` best joins, leaves and phase updates after the first `skip`. Only one may be a predicted loss."""
         lone = (self.analog != 0).sum(-2, keepdim=True) == 1
         leave_gain = self.leave_gain.masked_fill(lone, -torch.inf)
-        gains, order = (
-            torch.cat([self.set_gain, leave_gain], -2).flatten(1).topk(min(64, 2 * self.analog[0].numel()))
-        )
+        gains, order = torch.cat([self.set_gain, leave_gain], -2).flatten(1).topk(min(64, 2 * self.analog[0].numel()))
         place = (
-            torch.arange(gains.shape[-1], device=gains.device)
-            - (skip % gains.isfinite().sum(-1).clamp_min(1))[:, None]
+            torch.arange(gains.shape[-1], device=gains.device) - (skip % gains.isfinite().sum(-1).clamp_min(1))[:, None]
         )
         taken = (place >= 0) & (place < count[:, None]) & ((gains > 0) | (place == 0)) & gains.isfinite()
         marks = taken.new_zeros(len(taken), 2 * self.analog[0].numel()).scatter(1, order, taken)
@@ -88,9 +85,7 @@ class Moves:
         best, order = torch.cat(gains, 1).topk(min(16, 2 * num_tx * chains))
         place = (skip % best.isfinite().sum(-1).clamp_min(1))[:, None]
         valid, pick = best.gather(1, place).isfinite()[..., None], order.gather(1, place)
-        join, leave = (
-            (cells == torch.cat(part, 1).gather(1, pick)[..., None]) & valid for part in (joins, leaves)
-        )
+        join, leave = ((cells == torch.cat(part, 1).gather(1, pick)[..., None]) & valid for part in (joins, leaves))
         return self._apply(join, leave)
 
     def without_chain(self, point: Point, skip: int) -> tuple[Analog, Bool[Tensor, "batch streams"]]:

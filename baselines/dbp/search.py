@@ -56,11 +56,7 @@ class DBP(Method):
             nn.functional.pad(last.baseband, (0, 0, 0, spare)),
         )
         links = (analog != 0).sum(-2)
-        stats = {
-            "active_links": links.sum(-1),
-            "active_chains": links.sign().sum(-1),
-            "power_share": last.power,
-        }
+        stats = {"active_links": links.sum(-1), "active_chains": links.sign().sum(-1), "power_share": last.power}
         return self.complete(Precoding(baseband, analog, stats=stats, switched=True), prepared, noise_var)
 
     def search(self, channel: Complex[Tensor, "batch users rx tx"], noise_var: float) -> Iterator[Point]:
@@ -103,9 +99,7 @@ class DBP(Method):
         )
         share = torch.full_like(problem.modes[:, 0, 0].real, 1 if self.full_power else 0.3)
         best = None
-        for chains in sorted(
-            {system.num_rf, *(math.ceil(streams * eighths / 8) for eighths in (1, 2, 3, 4, 6, 8))}
-        ):
+        for chains in sorted({system.num_rf, *(math.ceil(streams * eighths / 8) for eighths in (1, 2, 3, 4, 6, 8))}):
             width = max(chains, streams)
             for links in sorted({math.ceil(system.num_tx / divisor) for divisor in (1, 2.5, 6, 16)}):
                 on = (ranks < links) & (torch.arange(system.num_rf, device=order.device) < chains)

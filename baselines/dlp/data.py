@@ -15,9 +15,7 @@ from precoders.channels.generated import Channel
 from precoders.channels.stored import FileChannel, Split
 from precoders.randomness import Purpose, complex_normal, seeded, uniform
 
-Batch = tuple[
-    Complex[Tensor, "users rx tx"], Complex[Tensor, "users rx measurements"], Float[Tensor, " users"]
-]
+Batch = tuple[Complex[Tensor, "users rx tx"], Complex[Tensor, "users rx measurements"], Float[Tensor, " users"]]
 _VALIDATION_BATCHES = 8
 
 
@@ -56,9 +54,7 @@ class Soundings(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         first = self.batches_per_epoch * (self.trainer.current_epoch if self.trainer else 0)
-        return DataLoader(
-            _Batches(self, "training", range(first, first + self.batches_per_epoch)), batch_size=None
-        )
+        return DataLoader(_Batches(self, "training", range(first, first + self.batches_per_epoch)), batch_size=None)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(_Batches(self, "validation", range(_VALIDATION_BATCHES)), batch_size=None)

@@ -25,19 +25,12 @@ class DLPEstimator(nn.Module):
     """
 
     def __init__(
-        self,
-        system: System,
-        checkpoint: str | None = None,
-        num_beams: int = 32,
-        provenance: Provenance | None = None,
+        self, system: System, checkpoint: str | None = None, num_beams: int = 32, provenance: Provenance | None = None
     ) -> None:
         super().__init__()
         require(num_beams >= 1, "num_beams", num_beams, "at least 1")
         self.weights, self.num_beams = Weights(checkpoint, system, provenance), num_beams
-        self.network, self.fingerprint = (
-            self.weights.network("estimator", BeamspaceNetwork),
-            self.weights.fingerprint,
-        )
+        self.network, self.fingerprint = (self.weights.network("estimator", BeamspaceNetwork), self.weights.fingerprint)
         if provenance and provenance.pilot_matrix is not None:
             self.weights.check_pilots(provenance.pilot_matrix)
 
@@ -64,9 +57,7 @@ class DLP(PhasedZF):
         tracker: nn.Module | None = None,
         provenance: Provenance | None = None,
     ) -> None:
-        super().__init__(
-            system, estimator or DLPEstimator(system, checkpoint, provenance=provenance), tracker
-        )
+        super().__init__(system, estimator or DLPEstimator(system, checkpoint, provenance=provenance), tracker)
         weights = Weights(checkpoint, system, provenance)
         self.network, self.fingerprint = weights.network("analog", PhaseNetwork), weights.fingerprint
 

@@ -25,9 +25,7 @@ def _level(sounding: Complex[Tensor, "... rx n"]) -> Float[Tensor, "... 1"]:
     return positive(power(sounding).mean((-2, -1))).sqrt()[..., None]
 
 
-def _amplitudes(
-    rows: Complex[Tensor, "... rx n"], atoms: Complex[Tensor, "beams n"]
-) -> Float[Tensor, "... beams"]:
+def _amplitudes(rows: Complex[Tensor, "... rx n"], atoms: Complex[Tensor, "beams n"]) -> Float[Tensor, "... beams"]:
     return power(rows @ atoms.mH).mean(-2).sqrt() / rows.shape[-1]
 
 
@@ -40,9 +38,7 @@ class BeamspaceNetwork(nn.Module):
         self.layers = _perceptron(self.size, hidden, self.size)
 
     def forward(
-        self,
-        sounding: Complex[Tensor, "... rx measurements"],
-        pilot_matrix: Complex[Tensor, "measurements tx"],
+        self, sounding: Complex[Tensor, "... rx measurements"], pilot_matrix: Complex[Tensor, "measurements tx"]
     ) -> Float[Tensor, "... beams"]:
         atoms = grid_beams(self.size, self.num_tx, sounding) @ pilot_matrix.mH
         features = _amplitudes(sounding, atoms) / _level(sounding)

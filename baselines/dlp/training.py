@@ -63,18 +63,13 @@ class _Learner(LightningModule):
     def validation_step(self, batch: Batch, index: int) -> None:
         scores = {"loss": self.loss(batch), **self.scores(batch)}
         self.log_dict(
-            {f"val/{name}": value for name, value in scores.items()},
-            prog_bar=True,
-            sync_dist=True,
-            batch_size=1,
+            {f"val/{name}": value for name, value in scores.items()}, prog_bar=True, sync_dist=True, batch_size=1
         )
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.AdamW(self.parameters(), self.schedule.learning_rate)
         steps = int(self.trainer.estimated_stepping_batches)
-        cycle = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer, self.schedule.learning_rate, total_steps=steps + 1
-        )
+        cycle = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.schedule.learning_rate, total_steps=steps + 1)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -94,10 +89,7 @@ class EstimatorLearner(_Learner):
         estimate = self.network.estimate(
             Observation(sounding, 1.0, noise_var, self.record["pilot_matrix"].to(sounding)), 32
         )
-        return {
-            "nmse_db": 10
-            * (energy(estimate.matrix - channel).sum() / positive(energy(channel).sum())).log10()
-        }
+        return {"nmse_db": 10 * (energy(estimate.matrix - channel).sum() / positive(energy(channel).sum())).log10()}
 
 
 class AnalogLearner(_Learner):
@@ -159,9 +151,7 @@ class Training:
             first = self._fit(self.analog, folder / "analog", options)
         if not first:
             return None
-        weights.save(
-            folder / "dlp.pt", self.estimator.record, self.estimator.network.cpu(), self.analog.network.cpu()
-        )
+        weights.save(folder / "dlp.pt", self.estimator.record, self.estimator.network.cpu(), self.analog.network.cpu())
         return folder / "dlp.pt"
 
     def _fit(self, learner: _Learner, folder: Path, options: dict[str, Any]) -> bool:

@@ -56,10 +56,7 @@ class Weights:
             self.stored = torch.load(self.path, map_location="cpu", weights_only=True)
         except Exception:  # torch raises many kinds of error on a foreign or damaged file
             self.stored = None
-        if (
-            not isinstance(self.stored, dict)
-            or not {"format_version", "estimator", "analog"} <= self.stored.keys()
-        ):
+        if not isinstance(self.stored, dict) or not {"format_version", "estimator", "analog"} <= self.stored.keys():
             raise SettingError(
                 f"checkpoint {self.path} is damaged or of another kind; give the dlp.pt that train.py wrote"
             )
@@ -96,8 +93,7 @@ class Weights:
         if self.provenance and self.provenance.channel != self.stored["channel"]["name"]:
             trained_on = self.stored["channel"]["name"]
             warnings.warn(
-                f"DLP was trained on channel={trained_on}. For a fair comparison: {self._command()}",
-                stacklevel=1,
+                f"DLP was trained on channel={trained_on}. For a fair comparison: {self._command()}", stacklevel=1
             )
 
     def _require_equal(self, name: str) -> None:
@@ -110,9 +106,7 @@ class Weights:
             for k, v in asdict(self.system).items()
             if v != getattr(System, k)
         )
-        return (
-            f"python train.py {self.provenance.overrides if self.provenance else ' '.join(changed)}".strip()
-        )
+        return f"python train.py {self.provenance.overrides if self.provenance else ' '.join(changed)}".strip()
 
     def _refuse(self, what: str) -> None:
         source = "The shipped DLP weights" if self.path == SHIPPED else f"The DLP weights {self.path}"

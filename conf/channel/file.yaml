@@ -1,14 +1,16 @@
+# @package _global_
 defaults:
   - override /csi: perfect
   - override /mismatch: none
 
-_target_: precoders.FileChannel
-path: ???
-key: null
-imag_key: null
-axes: null
-conjugate: false
-subcarrier: 0
-normalize: global
-allow_real: false
-split: all
+channel:
+  _target_: precoders.FileChannel
+  path: ???
+  key: null
+  imag_key: null
+  axes: null
+  conjugate: false
+  subcarrier: 0
+  normalize: global
+  allow_real: false
+  split: all

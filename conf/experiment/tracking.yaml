@@ -15,6 +15,8 @@ study:
   periods: [1, 2, 3, 4, 6, 12]
   thresholds: [-8, -7, -6.5, -6, -5.5, -5, -4]
   sounding_cost: 0.0238  # 2 slots for each of 2 antennas, in a block of 168 symbols
+  max_period: 24
+  warm_up: 12
   validation_realizations: 50
 figures:
   - {name: candidates, metrics: [candidate_net_rate], x: candidate, x_metric: candidate_soundings}

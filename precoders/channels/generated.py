@@ -66,9 +66,7 @@ class RayleighChannel(Channel):
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
         system = self.system
-        return ChannelDraw(
-            complex_normal((count, 1, system.num_users, system.num_rx, system.num_tx), generator)
-        )
+        return ChannelDraw(complex_normal((count, 1, system.num_users, system.num_rx, system.num_tx), generator))
 
 
 class CorrelatedChannel(Channel):
@@ -111,11 +109,7 @@ class CorrelatedChannel(Channel):
         self.rx_height_m = _interval("rx_height_m", rx_height_m, 0, math.inf)
         self.num_paths, self.first_user_deg = num_paths, first_user_deg
         self.los_share, self.los_arrival_deg = los_share, los_arrival_deg
-        self.distance_m, self.path_loss_exponent, self.tx_height_m = (
-            distance_m,
-            path_loss_exponent,
-            tx_height_m,
-        )
+        self.distance_m, self.path_loss_exponent, self.tx_height_m = (distance_m, path_loss_exponent, tx_height_m)
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
         users, paths = (count, self.system.num_users, 1), (count, self.system.num_users, self.num_paths)

@@ -60,9 +60,7 @@ class Scenario:
                 "lower them, or name the time axis in channel.axes"
             )
 
-    def draw(
-        self, stop: int, snr_db: float, seed: int = 0, start: int = 0, purpose: Purpose = "evaluation"
-    ) -> Scene:
+    def draw(self, stop: int, snr_db: float, seed: int = 0, start: int = 0, purpose: Purpose = "evaluation") -> Scene:
         """Realisations `start … stop − 1`. Each depends on its number and the seed alone."""
         available = self.channel.num_drops
         if not 0 <= start < stop <= (available or stop):
@@ -75,9 +73,7 @@ class Scenario:
             count = min(BLOCK, available - first) if available else BLOCK
             scenes.append(self._block(first, count, 10 ** (-snr_db / 10), *streams))
         offset = start % BLOCK
-        scene = map_tensors(
-            lambda *parts: self._cast(torch.cat(parts)[offset : offset + stop - start]), *scenes
-        )
+        scene = map_tensors(lambda *parts: self._cast(torch.cat(parts)[offset : offset + stop - start]), *scenes)
         pilots = None if self.csi.pilot_matrix is None else self._cast(self.csi.pilot_matrix)
         return replace(scene, observation=replace(scene.observation, pilot_matrix=pilots))
 
@@ -97,9 +93,7 @@ class Scenario:
         draw: ChannelDraw = self.channel(count, fading, start)
         history, lag = self.csi.history, self.csi.lag
         moves = 1 if lag is None else lag
-        stored = [
-            min(step, draw.snapshots.shape[1] - 1) for step in (*range(history), history - 1 + (lag or 0))
-        ]
+        stored = [min(step, draw.snapshots.shape[1] - 1) for step in (*range(history), history - 1 + (lag or 0))]
         truth, paths = draw.snapshots[:, stored], draw.paths
         if not isinstance(self.mismatch, NoMismatch):
             track = map_tensors(lambda value: value[:, None], paths) or Paths.from_beams(truth)

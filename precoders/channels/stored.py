@@ -115,9 +115,7 @@ class FileCSI(PerfectCSI):
     ) -> None:
         super().__init__(history, lag)
         if not isinstance(channel, FileChannel):
-            raise InputError(
-                "csi=file needs the channel that it estimates; add channel=file channel.path=..."
-            )
+            raise InputError("csi=file needs the channel that it estimates; add channel=file channel.path=...")
         self.file = channel.file.companion(path, key, imag_key)
         self.fingerprint, self.nmse = self.file.fingerprint, 0.0 if nmse_db is None else 10 ** (nmse_db / 10)
 
@@ -131,9 +129,7 @@ class FileCSI(PerfectCSI):
         assert index is not None
         estimate = self.file.read(index)[:, : self.history]
         if estimate.shape != snapshots.shape:
-            raise InputError(
-                f"csi.history is {self.history}, but the estimate has {estimate.shape[1]} time step(s)"
-            )
+            raise InputError(f"csi.history is {self.history}, but the estimate has {estimate.shape[1]} time step(s)")
         return estimate, self.nmse * power(estimate).mean((1, 3, 4))
 
     def describe(self) -> str:

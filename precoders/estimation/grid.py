@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from precoders.arrays import frequency_grid, ramp
 from precoders.errors import require
-from precoders.linalg import positive, power, regularize, solve_hermitian
+from precoders.linalg import eigh, positive, power, regularize, solve_hermitian
 from precoders.observation import Estimate, Observation
 from precoders.system import System
 
@@ -85,7 +85,7 @@ class LMMSE(nn.Module):
         index = torch.arange(self.system.num_tx, dtype=noise.dtype, device=noise.device)
         width = 2 * self.system.spacing * math.sin(math.radians(self.sector_deg))
         cross = pilots @ torch.sinc(width * (index[:, None] - index)).to(pilots.dtype)
-        values, vectors = torch.linalg.eigh(cross @ pilots.mH)
+        values, vectors = eigh(cross @ pilots.mH)
         cross = vectors.mH @ cross
         strength = (power(sounding).mean((-2, -1)) - noise).clamp_min(0)[..., None]
         gain = strength / positive(strength * values.clamp_min(1e-6) + noise[..., None])

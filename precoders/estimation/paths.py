@@ -125,7 +125,11 @@ class _PathModel:
     """Regularised least squares for `target ≈ Σ_n g_n b(ω_n)`, with atoms `b(ω) = a(ω)ᴴ Φᴴ`."""
 
     def __init__(
-        self, num_tx: int, pilot_matrix: Complex[Tensor, "measurements tx"] | None, like: Tensor, used: Bool[Tensor, "n paths"] | None = None
+        self,
+        num_tx: int,
+        pilot_matrix: Complex[Tensor, "measurements tx"] | None,
+        like: Tensor,
+        used: Bool[Tensor, "n paths"] | None = None,
     ) -> None:
         self.num_tx, self.used = num_tx, used
         offsets = element_offsets(num_tx, like)

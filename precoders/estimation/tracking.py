@@ -47,7 +47,9 @@ class Tracker(nn.Module):
         assert observation.earlier is not None
         soundings = torch.cat([observation.earlier, observation.sounding.unsqueeze(-4)], -4)
         error_var = observation.user_error_var[..., None, :]
-        history = estimator(replace(observation, sounding=soundings, error_var=error_var, drift_samples=None, earlier=None))
+        history = estimator(
+            replace(observation, sounding=soundings, error_var=error_var, drift_samples=None, earlier=None)
+        )
         noise = history.error_var[..., -1, :]
         matrix, error = self.predict(history.matrix, observation.lag)
         drift, explained = self._drift(history.matrix, noise, (error - noise).clamp_min(0), observation.lag)
@@ -107,6 +109,10 @@ class Tracker(nn.Module):
         centred = increments - torch.stack([own.mean_angle, own.mean_phase], -1)[..., None, :]
         fit = BivariateGaussian.fit(centred.flatten(-3, -2), weights.flatten(-2))
         aperture = 2 * math.pi * track.spacing * track.num_tx / math.sqrt(12)
-        implied = lag * (fit.std_phase.square() + (aperture * fit.std_angle).square()) * power(snapshots).mean((-4, -2, -1))
+        implied = (
+            lag * (fit.std_phase.square() + (aperture * fit.std_angle).square()) * power(snapshots).mean((-4, -2, -1))
+        )
         scale = (lag * (error / positive(implied)).clamp(max=1)).sqrt()
-        return replace(fit, std_angle=scale * fit.std_angle, std_phase=scale * fit.std_phase), torch.minimum(error, implied)
+        return replace(fit, std_angle=scale * fit.std_angle, std_phase=scale * fit.std_phase), torch.minimum(
+            error, implied
+        )

@@ -67,9 +67,7 @@ class ChannelFile:
         require(isinstance(conjugate, bool), "conjugate", conjugate, "true or false")
         require(isinstance(allow_real, bool), "allow_real", allow_real, "true or false")
         is_integer = isinstance(subcarrier, Integral) and not isinstance(subcarrier, bool)
-        require(
-            is_integer, "subcarrier", subcarrier, "one integer ('+sweep={channel.subcarrier:[0,4]}' runs two)"
-        )
+        require(is_integer, "subcarrier", subcarrier, "one integer ('+sweep={channel.subcarrier:[0,4]}' runs two)")
         names = parse_axes(axes)
         self._conjugate, self._normalize, self._allow_real = conjugate, normalize, allow_real
         self._axes_assumed = names is None
@@ -113,9 +111,7 @@ class ChannelFile:
         values = values[inverse.reshape(numbers.shape)]
         return torch.from_numpy(np.ascontiguousarray(values[:, :, :, 0].swapaxes(1, 2) if pool else values))
 
-    def companion(
-        self, path: str | Path, key: str | None = None, imag_key: str | None = None
-    ) -> "ChannelFile":
+    def companion(self, path: str | Path, key: str | None = None, imag_key: str | None = None) -> "ChannelFile":
         """An estimate of these channels, read with this file's axes, conjugation, users and scale factors."""
         other = copy.copy(self)
         other._original = self
@@ -164,9 +160,7 @@ class ChannelFile:
         sources = (array.kind == "complex") + (len(self._parts) == 2) + has_reim
         if sources > 1:
             cause = "is complex already" if array.kind == "complex" else f"has {imag_key} as well"
-            raise variables.error(
-                f"channel.axes includes reim, but {array} {cause}. Use only one of the two."
-            )
+            raise variables.error(f"channel.axes includes reim, but {array} {cause}. Use only one of the two.")
         if sources == 0 and not self._allow_real:
             raise variables.error(
                 f"Cannot use {array}: it is real-valued. Name the axis of its real and imaginary parts reim "
@@ -249,9 +243,7 @@ class ChannelFile:
         return notes
 
 
-def _rms(
-    magnitude: Float[np.ndarray, "..."], axis: tuple[int, ...] | None = None
-) -> Float[np.ndarray, "..."]:
+def _rms(magnitude: Float[np.ndarray, "..."], axis: tuple[int, ...] | None = None) -> Float[np.ndarray, "..."]:
     """The root mean square, taken relative to the peak so that no square underflows or overflows."""
     peak = magnitude.max(axis=axis, keepdims=True)
     relative = magnitude / np.where(peak > 0, peak, 1.0)

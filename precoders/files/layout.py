@@ -109,9 +109,7 @@ def parse_axes(axes: str | Sequence[str] | None) -> str | Axes | None:
     return names
 
 
-def resolve_layout(
-    variables: Variables, array: StoredArray, axes: str | Axes | None, subcarrier: int
-) -> Layout:
+def resolve_layout(variables: Variables, array: StoredArray, axes: str | Axes | None, subcarrier: int) -> Layout:
     """Match `axes` to the array, or stop with the overrides that would fit it."""
 
     def refuse(cause: str) -> InputError:

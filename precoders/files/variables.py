@@ -55,9 +55,7 @@ class Variables:
             raise self.error(f"{self.section}.imag_key needs {self.section}.key, naming the real part.")
         real, imag = self._usable(self._find("key", key)), self._usable(self._find("imag_key", imag_key))
         if real is imag or real.shape != imag.shape or "complex" in (real.kind, imag.kind):
-            raise self.error(
-                f"{self.section}.key and {self.section}.imag_key must name two real arrays of one shape."
-            )
+            raise self.error(f"{self.section}.key and {self.section}.imag_key must name two real arrays of one shape.")
         return [real, imag]
 
     def _find(self, setting: str, key: str) -> StoredArray:

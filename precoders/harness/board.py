@@ -58,7 +58,10 @@ def _scalars(rows: list[Row]) -> list[Event]:
                 curves[f"{metric}/vs_{x}_x1000{suffix}"].append((round(1000 * row.columns[x]), row.mean))
     # TensorBoard takes a step that goes back for a restart, and drops what came before it.
     points = sorted((step, tag, mean) for tag, curve in curves.items() for step, mean in curve)
-    return [Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=mean)])) for step, tag, mean in points]
+    return [
+        Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=mean)]))
+        for step, tag, mean in points
+    ]
 
 
 def _hparams(experiment: Settings, method: str) -> Event:
@@ -66,6 +69,8 @@ def _hparams(experiment: Settings, method: str) -> Event:
     values: dict[str, Any] = {"method": method, "experiment": experiment["name"], "channel": settings["channel_name"]}
     values |= {group: settings[group]["_target_"].rpartition(".")[2] for group in ("csi", "mismatch")}
     values |= flatten({key: settings[key] for key in ("system", "seed", "num_realizations", "receiver")})
-    values |= {"highest_snr_db": max(settings["snr_db"]) if isinstance(settings["snr_db"], list) else settings["snr_db"]}
+    values |= {
+        "highest_snr_db": max(settings["snr_db"]) if isinstance(settings["snr_db"], list) else settings["snr_db"]
+    }
     values |= dict.fromkeys(values.keys() & experiment["points"][0]["swept"].keys(), "swept")
     return Event(summary=summary_v2.hparams_pb({key: show(value) for key, value in values.items()}))

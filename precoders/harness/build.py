@@ -11,13 +11,7 @@ from hydra.utils import get_object
 
 from precoders.errors import InputError, SettingError
 
-_PLAIN = {
-    int: "a whole number",
-    float: "a finite number",
-    bool: "true or false",
-    str: "text",
-    type(None): "null",
-}
+_PLAIN = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text", type(None): "null"}
 
 
 def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = None, **context: Any) -> Any:
@@ -61,16 +55,13 @@ def unknown(where: str, key: str, known: Iterable[str]) -> InputError:
     known = sorted(known)
     close = difflib.get_close_matches(key, known, 1)
     return InputError(
-        f"{where} is unknown; "
-        + (f"did you mean {close[0]}?" if close else f"choose from: {', '.join(known)}")
+        f"{where} is unknown; " + (f"did you mean {close[0]}?" if close else f"choose from: {', '.join(known)}")
     )
 
 
 def _hints(target: Callable[..., Any]) -> dict[str, Any]:
     try:
-        return get_type_hints(
-            inspect.getattr_static(target, "__init__") if inspect.isclass(target) else target
-        )
+        return get_type_hints(inspect.getattr_static(target, "__init__") if inspect.isclass(target) else target)
     except NameError:  # an outside class may name types that exist only for its type checker
         return {}
 

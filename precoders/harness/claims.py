@@ -23,7 +23,11 @@ class _Data:
 
     def __call__(self, method: str, metric: str, where: dict[str, Any] | None = None) -> Estimates:
         """One line for each matching point. `LookupError` if there is none."""
-        found = [item for item in self.series if (item.method, item.metric) == (method, metric) and (where or {}).items() <= item.columns.items()]
+        found = [
+            item
+            for item in self.series
+            if (item.method, item.metric) == (method, metric) and (where or {}).items() <= item.columns.items()
+        ]
         if not found or any(len(item.numbers) < 2 or np.isnan(item.values).all() for item in found):
             raise LookupError(method, metric)
         means = []
@@ -83,7 +87,9 @@ def _sum_rate(data: _Data) -> list[_Quantity]:
 
 def _robustness(data: _Data) -> list[_Quantity]:
     def kept(method: str) -> Estimates:
-        return data(method, "sum_rate", {"mismatch.max_deg": 7})[0] / data(method, "sum_rate", {"mismatch.max_deg": 0})[0]
+        return (
+            data(method, "sum_rate", {"mismatch.max_deg": 7})[0] / data(method, "sum_rate", {"mismatch.max_deg": 0})[0]
+        )
 
     return _lead(kept, 0.1147)
 
@@ -99,7 +105,10 @@ def _levels(data: _Data) -> list[_Quantity]:
 def _margins(data: _Data) -> list[_Quantity]:
     margins = {"dlp": 5.4, "dbp": 9.5}
     own = _interference(data, "proposed")
-    return [_Quantity(f"below {rival}", _interference(data, rival) - own, "{:.1f} dB", above=gap) for rival, gap in margins.items()]
+    return [
+        _Quantity(f"below {rival}", _interference(data, rival) - own, "{:.1f} dB", above=gap)
+        for rival, gap in margins.items()
+    ]
 
 
 def _peak(data: _Data, method: str) -> Estimates:
@@ -108,7 +117,10 @@ def _peak(data: _Data, method: str) -> Estimates:
 
 def _peak_ratios(data: _Data) -> list[_Quantity]:
     ratios = {"dlp": 0.8, "dbp": 0.7}
-    return [_Quantity(rival, _peak(data, rival) / _peak(data, "proposed"), "{:.2f}", below=ratio) for rival, ratio in ratios.items()]
+    return [
+        _Quantity(rival, _peak(data, rival) / _peak(data, "proposed"), "{:.2f}", below=ratio)
+        for rival, ratio in ratios.items()
+    ]
 
 
 def _ber(data: _Data) -> list[_Quantity]:
@@ -125,11 +137,16 @@ def _spaced(data: _Data, metric: str, spacing: float) -> Estimates:
 def _against(data: _Data, spacing: float, others: tuple[float, ...], **limit: float) -> list[_Quantity]:
     names = {"side lobes": "side_lobe_db", "gain in the nulls": "null_depth_db"}
     best = {name: np.min([_spaced(data, metric, other) for other in others], 0) for name, metric in names.items()}
-    return [_Quantity(name, _db(_spaced(data, metric, spacing)) - _db(best[name]), "{:+.1f} dB", **limit) for name, metric in names.items()]
+    return [
+        _Quantity(name, _db(_spaced(data, metric, spacing)) - _db(best[name]), "{:+.1f} dB", **limit)
+        for name, metric in names.items()
+    ]
 
 
 def _narrowing(data: _Data) -> list[_Quantity]:
-    return [_Quantity("ratio", _spaced(data, "beamwidth_deg", 1.5) / _spaced(data, "beamwidth_deg", 1.0), "{:.2f}", below=1)]
+    return [
+        _Quantity("ratio", _spaced(data, "beamwidth_deg", 1.5) / _spaced(data, "beamwidth_deg", 1.0), "{:.2f}", below=1)
+    ]
 
 
 def _splitting(data: _Data) -> list[_Quantity]:
@@ -141,16 +158,78 @@ _DISTANCE = "highest mean over the distances, relative to the power budget"
 _PATTERN = "line of sight, perfect CSI, the beam to 8°"
 _CLAIMS = (
     _Claim("Sum rate 18.31% higher", "fig3_sum_rate", _RATE, "at least +18.31% over the better baseline", _sum_rate),
-    _Claim("Robustness 11.47% higher", "robustness", "share of the rate at Δθ = 0 that is kept at 7°, 20 dB", "at least +11.47% over the better baseline", _robustness),
-    _Claim("Interference of −33.6, −28.2 and −24.1 dB", "fig2_interference", _DISTANCE, "none: the paper gives no reference level", _levels, testable=False),
-    _Claim("Interference 5.4 dB below DLP and 9.5 dB below DBP", "fig2_interference", _DISTANCE, "both margins at least that", _margins),
-    _Claim("Peak rates of 1 : 0.8 : 0.7", "fig3_sum_rate", "highest mean over the SNRs, relative to proposed", "DLP at most 0.8 and DBP at most 0.7", _peak_ratios),
-    _Claim("A peak rate of 1 Gbit/s", "fig3_sum_rate", "highest mean over the SNRs, in bit/s/Hz", "none: the paper gives no bandwidth", lambda data: [_Quantity("", _peak(data, "proposed"), "{:.1f}")], testable=False),
-    _Claim("BER at most 1e-6 at 5° to 12°", "fig6_ber", "uncoded QPSK, 30 dB, 2 to 16 beams", "the worst point at most 1e-6", _ber),
-    _Claim("Below λ/4, higher side lobes and shallower nulls", "fig1_spacing", f"{_PATTERN}; 0.2λ against 0.5λ", "both above 0 dB", lambda data: _against(data, 0.2, (0.5,), above=0)),
-    _Claim("Beyond λ, a narrower main lobe", "fig1_spacing", f"{_PATTERN}; beamwidth at 1.5λ over that at λ", "below 1", _narrowing),
-    _Claim("At 1.5λ and 2λ the main lobe splits in three", "fig1_spacing", f"{_PATTERN}; main and grating lobes", "three or more, rounded, at both", _splitting),
-    _Claim("0.3λ has the lowest side lobes and deepest nulls", "fig1_spacing", f"{_PATTERN}; 0.3λ against the best other spacing", "both below 0 dB", lambda data: _against(data, 0.3, (0.2, 0.5, 1.0, 1.5, 2.0), below=0)),
+    _Claim(
+        "Robustness 11.47% higher",
+        "robustness",
+        "share of the rate at Δθ = 0 that is kept at 7°, 20 dB",
+        "at least +11.47% over the better baseline",
+        _robustness,
+    ),
+    _Claim(
+        "Interference of −33.6, −28.2 and −24.1 dB",
+        "fig2_interference",
+        _DISTANCE,
+        "none: the paper gives no reference level",
+        _levels,
+        testable=False,
+    ),
+    _Claim(
+        "Interference 5.4 dB below DLP and 9.5 dB below DBP",
+        "fig2_interference",
+        _DISTANCE,
+        "both margins at least that",
+        _margins,
+    ),
+    _Claim(
+        "Peak rates of 1 : 0.8 : 0.7",
+        "fig3_sum_rate",
+        "highest mean over the SNRs, relative to proposed",
+        "DLP at most 0.8 and DBP at most 0.7",
+        _peak_ratios,
+    ),
+    _Claim(
+        "A peak rate of 1 Gbit/s",
+        "fig3_sum_rate",
+        "highest mean over the SNRs, in bit/s/Hz",
+        "none: the paper gives no bandwidth",
+        lambda data: [_Quantity("", _peak(data, "proposed"), "{:.1f}")],
+        testable=False,
+    ),
+    _Claim(
+        "BER at most 1e-6 at 5° to 12°",
+        "fig6_ber",
+        "uncoded QPSK, 30 dB, 2 to 16 beams",
+        "the worst point at most 1e-6",
+        _ber,
+    ),
+    _Claim(
+        "Below λ/4, higher side lobes and shallower nulls",
+        "fig1_spacing",
+        f"{_PATTERN}; 0.2λ against 0.5λ",
+        "both above 0 dB",
+        lambda data: _against(data, 0.2, (0.5,), above=0),
+    ),
+    _Claim(
+        "Beyond λ, a narrower main lobe",
+        "fig1_spacing",
+        f"{_PATTERN}; beamwidth at 1.5λ over that at λ",
+        "below 1",
+        _narrowing,
+    ),
+    _Claim(
+        "At 1.5λ and 2λ the main lobe splits in three",
+        "fig1_spacing",
+        f"{_PATTERN}; main and grating lobes",
+        "three or more, rounded, at both",
+        _splitting,
+    ),
+    _Claim(
+        "0.3λ has the lowest side lobes and deepest nulls",
+        "fig1_spacing",
+        f"{_PATTERN}; 0.3λ against the best other spacing",
+        "both below 0 dB",
+        lambda data: _against(data, 0.3, (0.2, 0.5, 1.0, 1.5, 2.0), below=0),
+    ),
 )
 
 

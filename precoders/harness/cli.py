@@ -35,14 +35,12 @@ def report() -> None:
     """Merge runs, or redraw a run's figures from its results.csv."""
     parser = argparse.ArgumentParser(prog="precoders-report", description=report.__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
-    merge = commands.add_parser(
-        "merge", help="join shards or the runs of a sweep into one table, figure and report"
-    )
+    merge = commands.add_parser("merge", help="join shards or the runs of a sweep into one table, figure and report")
     merge.add_argument("runs", type=Path, nargs="+", help="run folders, or folders that hold them")
     merge.add_argument("-o", "--output-dir", type=Path, required=True)
-    commands.add_parser(
-        "redraw", help="draw figures, tables and report again, without simulating"
-    ).add_argument("run", type=Path)
+    commands.add_parser("redraw", help="draw figures, tables and report again, without simulating").add_argument(
+        "run", type=Path
+    )
     arguments = parser.parse_args()
     with _short_errors():
         from precoders.harness import merging, publishing
@@ -90,9 +88,7 @@ def _check_yaml(path: Path) -> None:
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text or (text.startswith("\ufeff") and "@package" in text):
-        raise InputError(
-            f"{path} is UTF-16, in a code page, or has a byte-order mark; save it as UTF-8 without BOM"
-        )
+        raise InputError(f"{path} is UTF-16, in a code page, or has a byte-order mark; save it as UTF-8 without BOM")
     try:
         yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     except yaml.YAMLError as error:

@@ -21,15 +21,7 @@ from precoders.system import System
 
 Settings = dict[str, Any]
 # Keys that steer a run or its presentation, and change no number.
-CONTROL = (
-    "output_dir",
-    "resume",
-    "progress",
-    "title",
-    "figures",
-    "suite",
-    "suite_overrides",
-)
+CONTROL = ("output_dir", "resume", "progress", "title", "figures", "suite", "suite_overrides")
 _UNSWEEPABLE = (*CONTROL, "snr_db", "shard", "num_shards", "sweep", "compare", "save_tensors", "save_mat")
 
 
@@ -61,9 +53,7 @@ def plain(config: DictConfig, schema: type | None = None) -> Settings:
 def override(key: str, value: Any) -> str:
     """`key=value` as one shell word."""
     bare = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/.][\w/.-]*", value, re.ASCII)
-    return shlex.quote(
-        f"{key}={value if bare else json.dumps(value, ensure_ascii=False, separators=(',', ':'))}"
-    )
+    return shlex.quote(f"{key}={value if bare else json.dumps(value, ensure_ascii=False, separators=(',', ':'))}")
 
 
 class Composer:
@@ -72,25 +62,17 @@ class Composer:
     def __init__(self) -> None:
         self._loaded: dict[tuple[str, str], Settings] = {}
 
-    def experiments(
-        self, config: DictConfig, choices: dict[str, Any], overrides: list[str]
-    ) -> list[Experiment]:
+    def experiments(self, config: DictConfig, choices: dict[str, Any], overrides: list[str]) -> list[Experiment]:
         """The config itself, or the members of its suite, each composed with the user's overrides."""
         settings = plain(config, EvaluateConfig)
         if not settings["suite"]:
             return [self._experiment(config, choices)]
-        passed = [
-            word
-            for word in overrides
-            if not re.match(r"[+~]*(experiment|suite|suite_overrides|title)=", word)
-        ]
+        passed = [word for word in overrides if not re.match(r"[+~]*(experiment|suite|suite_overrides|title)=", word)]
         members = []
         for name in settings["suite"]:
             try:
                 member = compose(
-                    "evaluate",
-                    [f"experiment={name}", *settings["suite_overrides"], *passed],
-                    return_hydra_config=True,
+                    "evaluate", [f"experiment={name}", *settings["suite_overrides"], *passed], return_hydra_config=True
                 )
             except HydraException as error:
                 raise InputError(f"experiment {name}: {str(error).splitlines()[0]}") from None
@@ -109,9 +91,7 @@ class Composer:
             ("csi", pilots),
         ):
             given = settings[group]
-            changed = (
-                key for key in defaults if key != "split" and given.get(key, defaults[key]) != defaults[key]
-            )
+            changed = (key for key in defaults if key != "split" and given.get(key, defaults[key]) != defaults[key])
             words += [override(f"{group}.{key}", given[key]) for key in changed]
         return " ".join(words)
 
@@ -148,9 +128,7 @@ class Composer:
         methods = {}
         for label in labels:
             change = dict(changes.get(label, {}))
-            node = _merged(
-                primary if label == first else self._load("method", change.pop("base", label)), change
-            )
+            node = _merged(primary if label == first else self._load("method", change.pop("base", label)), change)
             for group, entries in presets.items():
                 if isinstance(name := node.get(group), str):
                     node[group] = _merged(self._load(group, name), entries.get(name, {}))
@@ -164,9 +142,7 @@ class Composer:
             if name not in options:
                 raise unknown(f"{group} {name!r}", str(name), options)
             # A channel config may override other groups, which only a whole config has.
-            config = (
-                compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
-            )
+            config = compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
             self._loaded[group, name] = cast(Settings, OmegaConf.to_container(config[group]))
         return copy.deepcopy(self._loaded[group, name])
 
@@ -182,7 +158,7 @@ def _merged(base: Settings, changes: Settings) -> Settings:
 
 def flatten(node: Settings, prefix: str = "") -> Settings:
     """Nested settings under dotted keys."""
-    flat = {}
+    flat: Settings = {}
     for key, value in node.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

@@ -38,7 +38,12 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
         for place, point in enumerate(group)
         for start, stop in point.chunks
     ][config.shard :: config.num_shards]
-    bar = tqdm(total=sum(stop - start for *_, start, stop in work), unit=" realisations", disable=not config.progress, leave=False)
+    bar = tqdm(
+        total=sum(stop - start for *_, start, stop in work),
+        unit=" realisations",
+        disable=not config.progress,
+        leave=False,
+    )
     try:
         with bar, torch.no_grad():
             for name, experiment, place, point, start, stop in work:
@@ -52,7 +57,10 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
                     store.write_chunk(path, (replace(item, columns=item.columns | swept) for item in measured))
                 bar.update(stop - start)
     except KeyboardInterrupt:
-        print(f"Stopped. Go on with the same command and: resume=true {override('output_dir', str(folder))}", file=sys.stderr)
+        print(
+            f"Stopped. Go on with the same command and: resume=true {override('output_dir', str(folder))}",
+            file=sys.stderr,
+        )
         sys.exit(130)
     except InputError:
         if not any((folder / "chunks").iterdir()):  # nothing was computed, so a corrected command may reuse the folder
@@ -76,7 +84,9 @@ def _record(experiment: Experiment, plans: list[Plan]) -> Settings:
         "name": experiment.name,
         "title": experiment.title,
         "figures": figure_specs(experiment.figures),
-        "notes": {label: note for label, note in plans[0].notes.items() if all(label in point.notes for point in plans)},
+        "notes": {
+            label: note for label, note in plans[0].notes.items() if all(label in point.notes for point in plans)
+        },
         "points": points,
     }
 

@@ -16,7 +16,13 @@ from precoders.harness.figure_specs import FigureSpec
 from precoders.harness.labels import Style, label, named, setting, setting_value
 from precoders.harness.results import Row, show
 
-_STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "pdf.fonttype": 42, "text.parse_math": False, "axes.axisbelow": True}
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,
+    "axes.axisbelow": True,
+}
 _DENSE = 20  # points on a curve from which intervals are a band and markers are thinned
 _OWN_AXES = ("angle_deg", "threshold_db")
 
@@ -75,10 +81,20 @@ def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
             axes.grid(color="0.9")
         if spec.ymin is not None:
             for axes in first.values():
-                axes.set_ylim(spec.ymin, max(row.mean for row in shown) * 1.05 - spec.ymin * 0.05 if spec.yscale == "linear" else None)
+                axes.set_ylim(
+                    spec.ymin,
+                    max(row.mean for row in shown) * 1.05 - spec.ymin * 0.05 if spec.yscale == "linear" else None,
+                )
         if x != "method":
             handles = [Line2D([], [], **_line(styles[method])) for method in methods]
-            figure.legend(handles, list(names.values()), loc="outside lower center", ncols=min(len(methods), 4), frameon=False, handlelength=3)
+            figure.legend(
+                handles,
+                list(names.values()),
+                loc="outside lower center",
+                ncols=min(len(methods), 4),
+                frameon=False,
+                handlelength=3,
+            )
         least, most = min(row.count for row in shown), max(row.count for row in shown)
         remarks = [setting("snr_db", shown[0].columns["snr_db"])] if "snr_db" not in varying(shown) else []
         remarks.append(f"{least if least == most else f'{least} to {most}'} realisations, 95% intervals")
@@ -90,8 +106,15 @@ def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
     return Drawing(spec.name, spec.title or title, png.getvalue(), pdf.getvalue())
 
 
-def _line(style: Style) -> dict[str, Any]:
-    return {"color": style.color, "marker": style.marker, "linestyle": style.dashes, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.2}
+def _line(style: Style, width: float = 1.2) -> dict[str, Any]:
+    return {
+        "color": style.color,
+        "marker": style.marker,
+        "linestyle": style.dashes,
+        "markerfacecolor": "none",
+        "markersize": 5,
+        "linewidth": width,
+    }
 
 
 def _margins(rows: list[Row]) -> list[list[float]]:
@@ -107,7 +130,9 @@ def _dots(axes: Axes, rows: list[Row], styles: dict[str, Style], names: dict[str
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def _curves(axes: Axes, rows: list[Row], x: str, across: dict[tuple[str, str], Row] | None, styles: dict[str, Style]) -> None:
+def _curves(
+    axes: Axes, rows: list[Row], x: str, across: dict[tuple[str, str], Row] | None, styles: dict[str, Style]
+) -> None:
     values = {show(row.columns[x]): row.columns[x] for row in rows}
     numeric = all(type(value) in (int, float) for value in values.values())
     places = values if numeric else {text: place for place, text in enumerate(values)}
@@ -123,9 +148,12 @@ def _curves(axes: Axes, rows: list[Row], x: str, across: dict[tuple[str, str], R
         means = [math.nan if row.metric == "ber" and not row.mean else row.mean for row in curve]
         if len(curve) > _DENSE:
             below, above = _margins(curve)
-            band = ([mean - gap for mean, gap in zip(means, below, strict=True)], [mean + gap for mean, gap in zip(means, above, strict=True)])
+            band = (
+                [mean - gap for mean, gap in zip(means, below, strict=True)],
+                [mean + gap for mean, gap in zip(means, above, strict=True)],
+            )
             axes.fill_between(xs, *band, color=style.color, alpha=0.2, linewidth=0)
-            axes.plot(xs, means, markevery=len(curve) // 8, **_line(style) | {"linewidth": 0.9})
+            axes.plot(xs, means, markevery=len(curve) // 8, **_line(style, width=0.9))
         elif curve:
             axes.errorbar(xs, means, _margins(curve), xerr, capsize=2, elinewidth=0.7, **_line(style))
             for place, row, mean in zip(xs, curve, means, strict=True):

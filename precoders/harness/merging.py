@@ -11,12 +11,22 @@ from precoders.harness.configs import Settings, flatten
 from precoders.studies.series import Series
 
 # Runs may differ in these and still measure the same thing.
-_FREE = ("shard", "num_shards", "chunk_size", "num_realizations", "snr_db", "save_tensors", "save_mat", "device", "max_memory_gb")
+_FREE = (
+    "shard",
+    "num_shards",
+    "chunk_size",
+    "num_realizations",
+    "snr_db",
+    "save_tensors",
+    "save_mat",
+    "device",
+    "max_memory_gb",
+)
 
 
 def merge(roots: list[Path], folder: Path) -> None:
     """Publish all runs under `roots` in `folder`. A setting in which they differ becomes a column."""
-    found = {}
+    found: dict[Path, Settings] = {}
     for root in roots:
         if not (paths := sorted(root.rglob(store.MANIFEST))):
             raise InputError(f"{root} holds no run; give a folder that evaluate.py wrote")
@@ -25,7 +35,15 @@ def merge(roots: list[Path], folder: Path) -> None:
     if not runs:
         raise InputError("these folders hold merged runs only; give the runs that they came from")
     manifests = list(runs.values())
-    if len({len(manifest["experiments"]) > 1 and tuple(item["name"] for item in manifest["experiments"]) for manifest in manifests}) > 1:
+    if (
+        len(
+            {
+                len(manifest["experiments"]) > 1 and tuple(item["name"] for item in manifest["experiments"])
+                for manifest in manifests
+            }
+        )
+        > 1
+    ):
         raise InputError("these runs are of different suites; merge each suite by itself")
 
     series: list[Series] = []
@@ -69,7 +87,9 @@ def _differences(versions: tuple[Settings, ...]) -> list[Settings]:
     for version, own in zip(versions, columns, strict=True):
         point = version["points"][0]
         if inputs.setdefault(json.dumps([own, list(point["settings"]["methods"])]), point["inputs"]) != point["inputs"]:
-            raise InputError("two of these runs have the same settings but read different files or weights; merge without one")
+            raise InputError(
+                "two of these runs have the same settings but read different files or weights; merge without one"
+            )
     return columns
 
 
@@ -80,4 +100,7 @@ def _warn_if_incomplete(series: list[Series], manifests: list[Settings]) -> None
         swept = list(experiment["points"][0]["swept"])
         reached = {json.dumps([item.columns.get(key) for key in swept]) for item in own}
         if len(reached) < len(experiment["points"]) or any(len(item.numbers) < wanted for item in own):
-            warnings.warn(f"{experiment['name']} lacks a shard or an unfinished chunk; column n has the realisations found", stacklevel=1)
+            warnings.warn(
+                f"{experiment['name']} lacks a shard or an unfinished chunk; column n has the realisations found",
+                stacklevel=1,
+            )

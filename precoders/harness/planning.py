@@ -1,6 +1,7 @@
 """Checking and building one point of a run, before any work."""
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +45,7 @@ def plan(settings: Settings, composer: Composer) -> Plan:
     snr_db = _checked(settings)
     dtype, device = getattr(torch, settings["dtype"]), _device(settings["device"])
     channel = build_channel(settings)
-    system, count = channel.system, min(settings["num_realizations"], channel.num_drops or math.inf)
+    system, count = channel.system, min(settings["num_realizations"], channel.num_drops or sys.maxsize)
     size = _chunk_size(settings, system, dtype, count * len(snr_db))
     world = build_world(settings, channel, settings["channel_name"], composer)
     scenario = Scenario(system, channel, world.csi, build(settings["mismatch"], "mismatch"), dtype, device)
@@ -56,14 +57,16 @@ def plan(settings: Settings, composer: Composer) -> Plan:
     probes = [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
     interferers = build(settings["interferers"], "interferers", Interferers)
     designed = settings["receiver"] == "designed"
-    setup = Setup(scenario, methods, [StandardMetrics(power_model), *probes], snr_db, settings["seed"], interferers, designed)
+    setup = Setup(
+        scenario, methods, [StandardMetrics(power_model), *probes], snr_db, settings["seed"], interferers, designed
+    )
     parts = (part for module in (channel, world.csi, *methods.values()) for part in module.modules())
     return Plan(
         build(settings["study"], "study", setup=setup),
         system,
         [(start, min(start + size, count)) for start in range(0, count, size)],
         world.descriptions(),
-        [part.fingerprint for part in parts if hasattr(part, "fingerprint")],
+        [str(part.fingerprint) for part in parts if hasattr(part, "fingerprint")],
         {label: str(method.note) for label, method in methods.items() if getattr(method, "note", None)},
     )
 
@@ -92,7 +95,9 @@ def _device(name: str) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.complex128, device=name).add(1).cpu().new_zeros(1, device=name).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device {name!r} cannot be used ({str(error).splitlines()[0][:100]}); use device=cpu") from None
+        raise InputError(
+            f"device {name!r} cannot be used ({str(error).splitlines()[0][:100]}); use device=cpu"
+        ) from None
 
 
 def _chunk_size(settings: Settings, system: System, dtype: torch.dtype, trials: int) -> int:
@@ -107,12 +112,21 @@ def _chunk_size(settings: Settings, system: System, dtype: torch.dtype, trials: 
     measurements = size("csi", "num_slots") * system.num_rf
     working = antennas * (96 * size("csi", "history") + 64 * system.num_rx) + 8 * system.num_tx**2
     per_realization = dtype.itemsize * working
-    drawn = 64 * BLOCK * steps * system.num_users * system.num_rx * (system.num_tx + measurements + paths * math.isqrt(system.num_tx))
+    drawn = (
+        64
+        * BLOCK
+        * steps
+        * system.num_users
+        * system.num_rx
+        * (system.num_tx + measurements + paths * math.isqrt(system.num_tx))
+    )
     chunk = settings["chunk_size"] or min(max(_CHUNK_BYTES // per_realization, 1), _LARGEST_CHUNK)
     if not settings["chunk_size"] and chunk > BLOCK:
         chunk -= chunk % BLOCK
     results = 400 * trials * len(settings["methods"])
-    needed = (min(chunk, settings["num_realizations"]) * per_realization + drawn + 48 * measurements * system.num_tx + results) / 2**30
+    needed = (
+        min(chunk, settings["num_realizations"]) * per_realization + drawn + 48 * measurements * system.num_tx + results
+    ) / 2**30
     if needed > settings["max_memory_gb"]:
         raise InputError(
             f"this run needs about {needed:,.1f} GB, past max_memory_gb={settings['max_memory_gb']:g}; raise that, "

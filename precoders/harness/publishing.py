@@ -73,7 +73,10 @@ def _present(folder: Path, manifest: Settings, rows: list[Row]) -> None:
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     pages.filters["base64"] = lambda content: base64.b64encode(content).decode()
     pages.filters["yaml"] = lambda value: yaml.safe_dump(value, sort_keys=False, allow_unicode=True)
-    write_text(folder / "report.html", pages.get_template("report.html").render(manifest=manifest, sections=sections, claims=verdicts))
+    write_text(
+        folder / "report.html",
+        pages.get_template("report.html").render(manifest=manifest, sections=sections, claims=verdicts),
+    )
 
     for table in sections[0].tables if len(experiments) == 1 else []:
         print(table.text(), end="\n\n")
@@ -90,7 +93,12 @@ def _section(experiment: Settings, rows: list[Row], styles: dict[str, labels.Sty
             drawings.append(draw(replace(spec, name=prefix + spec.name), experiment["title"], rows, styles, notes))
         except InputError as error:
             warnings.warn(str(error), stacklevel=1)
-    metrics = dict.fromkeys(["sum_rate", *(metric for spec in specs for metric in spec.metrics if metric not in _CURVES)])
+    metrics = dict.fromkeys(
+        ["sum_rate", *(metric for spec in specs for metric in spec.metrics if metric not in _CURVES)]
+    )
     tables = [metric_table(rows, metric, notes) for metric in metrics]
-    tables += [metric_table(rows, "sum_rate_difference", notes, f" from {_reference(experiment)}, paired"), detail_table(rows)]
+    tables += [
+        metric_table(rows, "sum_rate_difference", notes, f" from {_reference(experiment)}, paired"),
+        detail_table(rows),
+    ]
     return _Section(experiment, rows, drawings, [replace(table, name=prefix + table.name) for table in tables if table])

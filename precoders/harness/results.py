@@ -56,7 +56,9 @@ def differences(series: list[Series], references: dict[str | None, str]) -> Iter
         reference = references[item.columns.get("experiment")]
         if method != reference and (other := lookup.get((reference, metric, columns))):
             numbers, mine, theirs = np.intersect1d(item.numbers, other.numbers, return_indices=True)
-            yield replace(item, metric=f"{metric}_difference", numbers=numbers, values=item.values[mine] - other.values[theirs])
+            yield replace(
+                item, metric=f"{metric}_difference", numbers=numbers, values=item.values[mine] - other.values[theirs]
+            )
 
 
 def mean_and_margin(values: Float[np.ndarray, " n"]) -> tuple[float, float]:
@@ -87,7 +89,7 @@ def summarize(series: Iterable[Series]) -> list[Row]:
             if len(values) and (values.any() or not item.metric.endswith("_db")):
                 mean, low, high = interval(item.metric, values)
                 columns = item.columns | ({item.axis[0]: item.axis[1][place]} if item.axis else {})
-                ends = (None, None) if len(values) < 2 else (low, high)
+                ends: tuple[float | None, float | None] = (None, None) if len(values) < 2 else (low, high)
                 rows.append(Row(item.method, item.metric, columns, mean, *ends, len(values)))
     return rows
 
@@ -103,7 +105,9 @@ def write_table(path: Path, lines: Iterable[Iterable[Any]]) -> None:
     """A CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     buffer = io.StringIO()
     for line in lines:
-        cells = (f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else show(cell) for cell in line)
+        cells = (
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else show(cell) for cell in line
+        )
         csv.writer(buffer, lineterminator="\r\n").writerow(cells)
     write_text(path, buffer.getvalue())
 
@@ -116,10 +120,19 @@ def read_table(path: Path) -> list[dict[str, str]]:
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8; save it as CSV in UTF-8") from None
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    header, *lines = [line for line in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter) if any(map(str.strip, line))] or [[]]
+    header, *lines = [
+        line for line in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter) if any(map(str.strip, line))
+    ] or [[]]
     if any(len(line) != len(header) for line in lines):
         raise InputError(f"{path} has a line that does not match its header; restore the file")
-    return [{key.strip(): cell.strip(" \xa0").removeprefix("'") for key, cell in zip(header, line, strict=True) if key.strip()} for line in lines]
+    return [
+        {
+            key.strip(): cell.strip(" \xa0").removeprefix("'")
+            for key, cell in zip(header, line, strict=True)
+            if key.strip()
+        }
+        for line in lines
+    ]
 
 
 def write_results(path: Path, rows: list[Row]) -> None:
@@ -128,7 +141,15 @@ def write_results(path: Path, rows: list[Row]) -> None:
 
     def line(row: Row) -> list[Any]:
         ends = ["" if end is None else end for end in (row.low, row.high)]
-        return [row.method, row.columns["snr_db"], row.metric, row.mean, *ends, row.count, *(row.columns.get(name, "") for name in extra)]
+        return [
+            row.method,
+            row.columns["snr_db"],
+            row.metric,
+            row.mean,
+            *ends,
+            row.count,
+            *(row.columns.get(name, "") for name in extra),
+        ]
 
     write_table(path, [[*HEADER, *extra], *map(line, rows)])
 
@@ -141,9 +162,13 @@ def read_results(path: Path) -> list[Row]:
             columns = {name: _parse(cell) for name, cell in cells.items() if cell and name not in HEADER}
             low, high = (float(cells[end]) if cells[end] else None for end in ("ci_low", "ci_high"))
             columns = {"snr_db": float(cells["snr_db"])} | columns
-            rows.append(Row(cells["method"], cells["metric"], columns, float(cells["mean"]), low, high, int(cells["n"])))
+            rows.append(
+                Row(cells["method"], cells["metric"], columns, float(cells["mean"]), low, high, int(cells["n"]))
+            )
         except (KeyError, ValueError) as error:
-            raise InputError(f"{path}, line {number}: cannot read {error}; it needs {','.join(HEADER)}, with decimal points") from None
+            raise InputError(
+                f"{path}, line {number}: cannot read {error}; it needs {','.join(HEADER)}, with decimal points"
+            ) from None
     if not rows:
         raise InputError(f"{path} has no rows; restore the file")
     return rows

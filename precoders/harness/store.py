@@ -23,9 +23,7 @@ MANIFEST = "run.json"
 
 def refuse_reuse(folder: Path) -> InputError:
     """The error for a folder that already holds results."""
-    return InputError(
-        f"output_dir {folder} already holds a run; choose another, or add resume=true to go on with it"
-    )
+    return InputError(f"output_dir {folder} already holds a run; choose another, or add resume=true to go on with it")
 
 
 def refuse_changes(stored: Settings, wanted: Settings, folder: Path) -> None:
@@ -53,13 +51,7 @@ def new_manifest(title: str, experiments: list[Settings], **more: Any) -> Settin
             versions[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             versions[name] = "not installed"
-    return {
-        "format_version": FORMAT_VERSION,
-        "title": title,
-        "versions": versions,
-        "experiments": experiments,
-        **more,
-    }
+    return {"format_version": FORMAT_VERSION, "title": title, "versions": versions, "experiments": experiments, **more}
 
 
 def read_manifest(folder: Path) -> Settings:
@@ -68,9 +60,7 @@ def read_manifest(folder: Path) -> Settings:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         version = manifest["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{folder} has no readable {MANIFEST}; give a folder that evaluate.py wrote"
-        ) from None
+        raise InputError(f"{folder} has no readable {MANIFEST}; give a folder that evaluate.py wrote") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has format {version}, which is newer than this package; upgrade it")
     return manifest
@@ -97,13 +87,7 @@ def write_chunk(path: Path, series: Iterable[Series]) -> None:
     index = [[item.method, item.metric, item.columns, item.axis, item.values.shape[1]] for item in series]
     values, numbers = np.concatenate([item.values for item in series], 1), series[0].numbers
     with atomic(path) as file:
-        np.savez(
-            file,
-            format_version=FORMAT_VERSION,
-            index=json.dumps(index).encode(),
-            numbers=numbers,
-            values=values,
-        )
+        np.savez(file, format_version=FORMAT_VERSION, index=json.dumps(index).encode(), numbers=numbers, values=values)
 
 
 def read_chunks(folder: Path) -> list[Series]:
@@ -112,19 +96,13 @@ def read_chunks(folder: Path) -> list[Series]:
     for path in sorted((folder / "chunks").glob("*.npz")):
         try:
             with np.load(path) as stored:
-                index, numbers, values = (
-                    json.loads(stored["index"].item()),
-                    stored["numbers"],
-                    stored["values"],
-                )
+                index, numbers, values = (json.loads(stored["index"].item()), stored["numbers"], stored["values"])
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
             raise InputError(f"{path} is damaged; delete it, and run again with resume=true") from None
         start = 0
         for method, metric, columns, axis, width in index:
             series.append(
-                Series(
-                    method, metric, columns, numbers, values[:, start : start + width], axis and tuple(axis)
-                )
+                Series(method, metric, columns, numbers, values[:, start : start + width], axis and tuple(axis))
             )
             start += width
     return series

@@ -7,7 +7,15 @@ from precoders.harness.figures import varying
 from precoders.harness.labels import label, named, setting
 from precoders.harness.results import Row
 
-_DETAILS = ("min_user_rate", "sinr_db", "energy_efficiency", "nmse_db", "prediction_nmse_db", "joint_entropy", "time_ms")
+_DETAILS = (
+    "min_user_rate",
+    "sinr_db",
+    "energy_efficiency",
+    "nmse_db",
+    "prediction_nmse_db",
+    "joint_entropy",
+    "time_ms",
+)
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -22,7 +30,12 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "°": r"$^\circ$",
     "−": "$-$",
 }
-_LATEX |= {char: f"$\\{name}$" for char, name in zip("±λθσφρΔ∞≤×", "pm lambda theta sigma varphi rho Delta infty le times".split(), strict=True)}
+_LATEX |= {
+    char: f"$\\{name}$"
+    for char, name in zip(
+        "±λθσφρΔ∞≤×", ["pm", "lambda", "theta", "sigma", "varphi", "rho", "Delta", "infty", "le", "times"], strict=True
+    )
+}
 
 
 @dataclass(frozen=True)
@@ -46,9 +59,18 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*self.lines, strict=True)]
         layout = "l" + "r" * (len(widths) - 1)
         if max(widths) > 40:
-            layout = "".join(f"p{{{0.85 * width**0.5 / sum(w**0.5 for w in widths):.2f}\\linewidth}}" for width in widths)
-        opening = [r"\begin{table}", r"\centering\footnotesize", f"\\caption{{{self.title.translate(escape)}}}", f"\\begin{{tabular}}{{{layout}}}"]
-        return "\n".join([*opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+            layout = "".join(
+                f"p{{{0.85 * width**0.5 / sum(w**0.5 for w in widths):.2f}\\linewidth}}" for width in widths
+            )
+        opening = [
+            r"\begin{table}",
+            r"\centering\footnotesize",
+            f"\\caption{{{self.title.translate(escape)}}}",
+            f"\\begin{{tabular}}{{{layout}}}",
+        ]
+        return "\n".join(
+            [*opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
+        )
 
 
 def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str = "") -> Table | None:
@@ -59,7 +81,9 @@ def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str 
     methods, columns = list(dict.fromkeys(row.method for row in rows)), varying(rows) or ["snr_db"]
     cells: dict[str, dict[str, str]] = defaultdict(dict)
     for row in rows:
-        cells[", ".join(setting(name, row.columns[name]) for name in columns if name in row.columns)][row.method] = _cell(row)
+        cells[", ".join(setting(name, row.columns[name]) for name in columns if name in row.columns)][row.method] = (
+            _cell(row)
+        )
     header = ["", *(named(method, notes) for method in methods)]
     lines = [[point, *(found.get(method, "") for method in methods)] for point, found in cells.items()]
     title = f"{label(metric)}{note}, with 95% intervals over {max(row.count for row in rows)} realisations"

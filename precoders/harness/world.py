@@ -34,9 +34,7 @@ def build_channel(settings: Settings) -> Channel:
         # The file's sizes are not known yet, so for now the configured ones must not be what fails.
         sizes = {"num_tx": node.get("num_rf"), "num_rx": node.get("num_streams")}
         node = node | {
-            key: max(node[key], size)
-            for key, size in sizes.items()
-            if type(size) is type(node.get(key)) is int
+            key: max(node[key], size) for key, size in sizes.items() if type(size) is type(node.get(key)) is int
         }
     return build(settings["channel"], "channel", system=build(node, "system", System))
 

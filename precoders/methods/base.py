@@ -23,9 +23,7 @@ class Method(nn.Module):
         tracker: Predicts the channel from several soundings. Without one, the last sounding is used.
     """
 
-    def __init__(
-        self, system: System, estimator: nn.Module | None = None, tracker: nn.Module | None = None
-    ) -> None:
+    def __init__(self, system: System, estimator: nn.Module | None = None, tracker: nn.Module | None = None) -> None:
         super().__init__()
         self.system, self.tracker = system, tracker
         self.estimator = estimator or PathEstimator(system)
@@ -44,15 +42,10 @@ class Method(nn.Module):
     def estimate(self, observation: Observation) -> Estimate:
         """The estimated channel, or the predicted one where there is a tracker and a history."""
         system, pilots = self.system, observation.pilot_matrix
-        found = (
-            *observation.sounding.shape[-3:-1],
-            (observation.sounding if pilots is None else pilots).shape[-1],
-        )
+        found = (*observation.sounding.shape[-3:-1], (observation.sounding if pilots is None else pilots).shape[-1])
         expected = (system.num_users, system.num_rx, system.num_tx)
         if found != expected:
-            raise InputError(
-                f"the channel has (users, rx, tx) = {found}, but the System has {expected}; change either"
-            )
+            raise InputError(f"the channel has (users, rx, tx) = {found}, but the System has {expected}; change either")
         if self.tracker is None or observation.earlier is None or not observation.lag:
             return self.estimator(observation)
         return self.tracker(observation, self.estimator)

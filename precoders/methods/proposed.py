@@ -77,9 +77,7 @@ class Proposed(Method):
         analog = self.analog(moments, paths)
         to_chains = whitener(analog)
         channel = moments.through(analog @ to_chains)
-        return _Prepared(
-            estimate, analog, to_chains, channel, receive_modes(channel.mean, self.system.num_streams)
-        )
+        return _Prepared(estimate, analog, to_chains, channel, receive_modes(channel.mean, self.system.num_streams))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         best = self._iterate(prepared, prepared.modes, noise_var)

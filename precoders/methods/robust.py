@@ -53,19 +53,13 @@ class Robust(Method):
         self.drift_model = drift_model or DriftModel(system)
         self.solver = solver or StochasticWMMSE()
         self.factorization = factorization or HybridFactorization(system)
-        self.moments, self.start, self.wmmse = (
-            ChannelMoments(),
-            MMSEBaseband(system),
-            WMMSE(system.num_streams),
-        )
+        self.moments, self.start, self.wmmse = (ChannelMoments(), MMSEBaseband(system), WMMSE(system.num_streams))
 
     def prepare(self, observation: Observation) -> _Prepared:
         estimate = self.drift_model(self.estimate(observation), observation)
         if estimate.drift is None:
             return _Prepared(estimate, None)
-        return _Prepared(
-            estimate, self.moments(estimate).through(identity(self.system.num_tx, estimate.matrix))
-        )
+        return _Prepared(estimate, self.moments(estimate).through(identity(self.system.num_tx, estimate.matrix)))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         estimate, channel = prepared.estimate, prepared.channel

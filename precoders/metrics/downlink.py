@@ -10,7 +10,17 @@ from torch import Tensor
 from precoders.channels.interferers import Interferers
 from precoders.errors import InputError, require
 from precoders.hardware import dac_distortion
-from precoders.linalg import diagonal, energy, identity, per_user, positive, power, solve_hermitian, unit_columns, whitener
+from precoders.linalg import (
+    diagonal,
+    energy,
+    identity,
+    per_user,
+    positive,
+    power,
+    solve_hermitian,
+    unit_columns,
+    whitener,
+)
 from precoders.links import Received, interference_covariance, own_streams, split_powers
 from precoders.precoding import Precoding
 
@@ -80,7 +90,9 @@ class Downlink:
             combiner = solve_hermitian(self.received @ self.received.mH + self.noise, own_streams(self.received))
         return unit_columns(combiner).mH
 
-    def stream_powers(self) -> tuple[Float[Tensor, "... streams"], Float[Tensor, "... streams"], Float[Tensor, "... streams"]]:
+    def stream_powers(
+        self,
+    ) -> tuple[Float[Tensor, "... streams"], Float[Tensor, "... streams"], Float[Tensor, "... streams"]]:
         """The wanted power, the other streams' power and the noise, behind each stream's filter."""
         filters = self.filters()
         wanted, interfering = split_powers(power(filters @ self.received).flatten(-3, -2))

@@ -14,12 +14,16 @@ _POINTS_PER_DEGREE = 50
 _PLOTTED_EVERY = 10
 
 
-def pattern(beam: Complex[Tensor, "batch tx"], angle: Float[Tensor, "... angles"], spacing: float) -> Float[Tensor, "batch angles"]:
+def pattern(
+    beam: Complex[Tensor, "batch tx"], angle: Float[Tensor, "... angles"], spacing: float
+) -> Float[Tensor, "batch angles"]:
     """`|a(θ)ᴴ f|²`."""
     return power((beam[:, None] @ array_response(angle, beam.shape[-1], spacing).mH)[:, 0])
 
 
-def lobes(beam: Complex[Tensor, "batch tx"], aim: Float[Tensor, " batch"], spacing: float) -> dict[str, Float[Tensor, "batch ..."]]:
+def lobes(
+    beam: Complex[Tensor, "batch tx"], aim: Float[Tensor, " batch"], spacing: float
+) -> dict[str, Float[Tensor, "batch ..."]]:
     """The pattern relative to its peak, and figures of the main lobe.
 
     The main lobe is the highest within half a grating period of `aim`, and runs to the nearest minimum below

@@ -55,4 +55,6 @@ class ErrorDistribution(Probe):
             truth = trial.scene.channel if estimate.predicted else trial.scene.snapshots[:, -1]
             errors = 10 * (energy(estimate.matrix - truth) / positive(energy(truth))).log10()
             levels = torch.linspace(-30, 0, 61, device=errors.device)
-            yield Measurement("error_cdf", (errors[..., None] <= levels).double().mean(-2), ("threshold_db", levels.tolist()))
+            yield Measurement(
+                "error_cdf", (errors[..., None] <= levels).double().mean(-2), ("threshold_db", levels.tolist())
+            )

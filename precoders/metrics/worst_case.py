@@ -32,6 +32,8 @@ class WorstCaseSINR(Probe):
             channel = replace(paths, angles=paths.angles + offset).matrix()
             for column, level in enumerate(self.inr_db):
                 interferers = replace(trial.interferers, inr_db=level)
-                link = Downlink.of(channel, trial.precoding, trial.noise_var, trial.system.dac_bits, interferers, designed)
+                link = Downlink.of(
+                    channel, trial.precoding, trial.noise_var, trial.system.dac_bits, interferers, designed
+                )
                 worst[:, column] = torch.minimum(worst[:, column], link.sinr()[:, 0])
         yield Measurement("worst_sinr_db", worst, ("inr_db", self.inr_db))

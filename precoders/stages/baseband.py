@@ -48,9 +48,7 @@ class MMSEBaseband(nn.Module):
         if self.dac_bits is not None:
             to_chains = identity(rows.shape[-1], rows) if to_chains is None else to_chains
             analog = torch.linalg.pinv(to_chains)
-            moment = (
-                moment + to_chains.mH @ dac_penalty(analog.mH @ moment @ analog, self.dac_bits) @ to_chains
-            )
+            moment = moment + to_chains.mH @ dac_penalty(analog.mH @ moment @ analog, self.dac_bits) @ to_chains
         factors = torch.linalg.lu_factor(regularize(moment, (white + noise_var).sum(-1)))
         precoder = unit_columns(torch.linalg.lu_solve(*factors, rows.mH))
         for _ in range(self.refinements if drifts else 0):

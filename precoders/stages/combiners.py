@@ -17,9 +17,7 @@ class MMSECombiner(nn.Module):
 
     def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
         total = received @ received.mH
-        return solve_hermitian(
-            regularize(total if extra is None else total + extra, noise_var), own_streams(received)
-        )
+        return solve_hermitian(regularize(total if extra is None else total + extra, noise_var), own_streams(received))
 
 
 class GradientCombiner(nn.Module):
@@ -41,9 +39,7 @@ class GradientCombiner(nn.Module):
     def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
         with torch.inference_mode(False), torch.enable_grad():
             disturbance = interference_covariance(received.detach().clone())
-            disturbance = regularize(
-                disturbance if extra is None else disturbance + extra.detach(), noise_var
-            )
+            disturbance = regularize(disturbance if extra is None else disturbance + extra.detach(), noise_var)
             scale = positive(diagonal(disturbance).mean(-1))[..., None, None]
             signal, disturbance = own_streams(received.detach()) * scale.rsqrt(), disturbance / scale
 
@@ -76,4 +72,6 @@ class GradientCombiner(nn.Module):
     def _project(self, combiner: Combiner) -> Combiner:
         if self.constant_modulus:
             return unit_columns(phasor(combiner.angle()))
-        return unit_columns(combiner)
+        combiner = unit_columns(combiner)
+        upper = torch.linalg.cholesky(regularize(combiner.mH @ combiner, 1e-6), upper=True)
+        return torch.linalg.solve_triangular(upper, combiner, upper=True, left=False)  # orthonormal columns

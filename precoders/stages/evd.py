@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from precoders.arrays import Paths
 from precoders.errors import InputError, require
 from precoders.hardware import phase_shifters
-from precoders.linalg import fix_phase, positive, power
+from precoders.linalg import eigh, fix_phase, positive, power
 from precoders.observation import Estimate
 from precoders.randomness import complex_normal, seeded
 from precoders.statistics.gaussian import BivariateGaussian
@@ -46,9 +46,7 @@ class EVDPrecoder(nn.Module):
         start = moments.mean.mH
         if self.covariance == "pooled":
             start = moments.mean.flatten(-3, -2).mH[..., None, :, :]
-            vectors, _ = self._dominant(
-                lambda x: moments.second_moment_times(x).sum(-3, keepdim=True), start, chains
-            )
+            vectors, _ = self._dominant(lambda x: moments.second_moment_times(x).sum(-3, keepdim=True), start, chains)
             return phase_shifters(vectors[..., 0, :, :].angle(), self.system.phase_bits)
         if self.covariance == "cluster":
             if paths is None:
@@ -60,9 +58,7 @@ class EVDPrecoder(nn.Module):
         beams = vectors.movedim(-3, -1).flatten(-2)
         if extra:
             strongest = values[..., -1].topk(extra).indices + rounds * users
-            beams = torch.cat(
-                [beams[..., : rounds * users], beams.take_along_dim(strongest[..., None, :], -1)], -1
-            )
+            beams = torch.cat([beams[..., : rounds * users], beams.take_along_dim(strongest[..., None, :], -1)], -1)
         return phase_shifters(beams.angle(), self.system.phase_bits)
 
     def _dominant(
@@ -76,10 +72,8 @@ class EVDPrecoder(nn.Module):
         for _ in range(self.iterations):
             product = times(block)
             # LAPACK's QR loses accuracy on entries near underflow, so each user is scaled first.
-            block = torch.linalg.qr(product * positive(product.real.abs().amax((-2, -1), True)).reciprocal())[
-                0
-            ]
-        values, rotation = torch.linalg.eigh(block.mH @ times(block))
+            block = torch.linalg.qr(product * positive(product.real.abs().amax((-2, -1), True)).reciprocal())[0]
+        values, rotation = eigh(block.mH @ times(block))
         return fix_phase(block @ rotation.flip(-1)[..., :count]), values.flip(-1)[..., :count]
 
 

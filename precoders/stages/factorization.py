@@ -7,16 +7,7 @@ from torch import Tensor, nn
 from precoders.batching import choose
 from precoders.errors import require
 from precoders.hardware import dac_penalty, phase_shifters, quantize_phase
-from precoders.linalg import (
-    diagonal,
-    identity,
-    phasor,
-    positive,
-    regularize,
-    solve_hermitian,
-    unit_columns,
-    unit_power,
-)
+from precoders.linalg import diagonal, identity, phasor, positive, regularize, solve_hermitian, unit_columns, unit_power
 from precoders.randomness import seeded, uniform
 from precoders.stages.two_phasors import exact_pairs, shaped_pairs
 from precoders.system import System
@@ -40,9 +31,7 @@ class HybridFactorization(nn.Module):
         search_width: Partial solutions kept in the search for noise-shaped pairs.
     """
 
-    def __init__(
-        self, system: System, plain_sweeps: int = 20, weighted_sweeps: int = 3, search_width: int = 8
-    ) -> None:
+    def __init__(self, system: System, plain_sweeps: int = 20, weighted_sweeps: int = 3, search_width: int = 8) -> None:
         super().__init__()
         require(plain_sweeps >= 0, "plain_sweeps", plain_sweeps, "zero or more")
         require(weighted_sweeps >= 0, "weighted_sweeps", weighted_sweeps, "zero or more")
@@ -63,9 +52,7 @@ class HybridFactorization(nn.Module):
             if paired and bits is not None:
                 shaped = self._padded(shaped_pairs(target, metric, bits, self.search_width))
                 analog = choose(
-                    self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1],
-                    shaped,
-                    analog,
+                    self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1], shaped, analog
                 )
             for _ in range(self.weighted_sweeps):
                 analog = _weighted_sweep(analog, self._fit(analog, target, metric)[0], target, metric, bits)
@@ -74,12 +61,9 @@ class HybridFactorization(nn.Module):
     def _padded(self, analog: Complex[Tensor, "... tx n"]) -> Analog:
         """Exactly N_RF columns: the given ones first, then fixed random ones."""
         spare = phase_shifters(
-            uniform((analog.shape[-2], self.system.num_rf), 0, 2 * torch.pi, seeded("design")),
-            self.system.phase_bits,
+            uniform((analog.shape[-2], self.system.num_rf), 0, 2 * torch.pi, seeded("design")), self.system.phase_bits
         )
-        return torch.cat([analog, spare.to(analog).expand(*analog.shape[:-1], -1)], -1)[
-            ..., : self.system.num_rf
-        ]
+        return torch.cat([analog, spare.to(analog).expand(*analog.shape[:-1], -1)], -1)[..., : self.system.num_rf]
 
     def _fit(self, analog: Analog, target: Target, metric: Metric) -> tuple[Baseband, Float[Tensor, "..."]]:
         """The best F_BB for this F_RF, counting DAC noise, and its error."""
@@ -89,9 +73,7 @@ class HybridFactorization(nn.Module):
         normal = regularize(moment + penalty)
         baseband = solve_hermitian(normal, weighted @ target)
         # One step of iterative refinement takes out the bias of the regularisation.
-        baseband = baseband + solve_hermitian(
-            normal, weighted @ (target - analog @ baseband) - penalty @ baseband
-        )
+        baseband = baseband + solve_hermitian(normal, weighted @ (target - analog @ baseband) - penalty @ baseband)
         error = analog @ baseband - target
         return baseband, diagonal(error.mH @ metric @ error + baseband.mH @ penalty @ baseband).sum(-1)
 
@@ -113,19 +95,14 @@ def _descend(
     num_tx: int,
 ) -> Complex[Tensor, "... n chains"]:
     """One pass over the chains for `‖rows F_BB − aim‖²`, given `match = aim F_BBᴴ` and `gram = F_BB F_BBᴴ`."""
-    columns, others = (
-        rows.mT.contiguous().clone(),
-        (gram * (1 - identity(gram.shape[-1], gram))).mT.contiguous(),
-    )
+    columns, others = (rows.mT.contiguous().clone(), (gram * (1 - identity(gram.shape[-1], gram))).mT.contiguous())
     for chain in range(gram.shape[-1]):
         pull = match[..., chain] - (others[..., chain : chain + 1, :] @ columns)[..., 0, :]
         columns[..., chain, :] = phasor(quantize_phase(pull.angle(), bits)) * num_tx**-0.5
     return columns.mT
 
 
-def _weighted_sweep(
-    analog: Analog, baseband: Baseband, target: Target, metric: Metric, bits: int | None
-) -> Analog:
+def _weighted_sweep(analog: Analog, baseband: Baseband, target: Target, metric: Metric, bits: int | None) -> Analog:
     """One pass over the antennas. For one antenna the weighted problem is least squares towards a shifted aim."""
     analog, error, gram = analog.clone(), analog @ baseband - target, baseband @ baseband.mH
     feedback = metric / positive(diagonal(metric))[..., None]

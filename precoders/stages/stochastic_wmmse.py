@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
@@ -48,36 +47,24 @@ class StochasticWMMSE(nn.Module):
     ) -> tuple[Complex[Tensor, "... tx streams"], Surrogate]:
         """The precoder at power 1, and the averaged surrogate that it minimises up to scale."""
         if estimate.paths is None or estimate.drift is None:
-            raise InputError(
-                "the estimate has no paths or no drift; complete it with DriftModel, or use WMMSE"
-            )
+            raise InputError("the estimate has no paths or no drift; complete it with DriftModel, or use WMMSE")
         remainder, white = drifted_remainder(estimate.matrix - estimate.paths.matrix(), estimate.drift)
-        remainder, noise = (
-            remainder[..., None, :, :, :],
-            (noise_var + estimate.error_var + white)[..., None, :],
-        )
+        remainder, noise = (remainder[..., None, :, :, :], (noise_var + estimate.error_var + white)[..., None, :])
         drift = map_tensors(lambda value: value[..., None, :, None], estimate.drift)
         paths = replace(
-            estimate.paths,
-            angles=estimate.paths.angles.unsqueeze(-3),
-            gains=estimate.paths.gains.unsqueeze(-4),
+            estimate.paths, angles=estimate.paths.angles.unsqueeze(-3), gains=estimate.paths.gains.unsqueeze(-4)
         )
         users, count = paths.angles.shape[-2:]
         generator = seeded("design", self.seed, 1)
         precoder, quadratic, linear = start, start.new_zeros(()), start.new_zeros(())
         solution = start
         for step in range(1, self.rounds + 1):
-            scores = normal((self.samples, users, max(count, _DRAWN_PATHS), 2), generator)[:, :, :count].to(
-                noise
-            )
+            scores = normal((self.samples, users, max(count, _DRAWN_PATHS), 2), generator)[:, :, :count].to(noise)
             channels = paths.moved(drift.transform(scores)).matrix().add_(remainder)
             received = (channels.flatten(-4, -2) @ precoder).unflatten(-2, channels.shape[-4:-1])
             receivers = Receivers.of(received, noise, weights)
             rows, wanted = receivers.terms(channels)
-            rows, share = (
-                rows.flatten(-3, -2),
-                1 if step == 1 else min(_SHARE, 2 / max(step - 0.6 * self.rounds, 1)),
-            )
+            rows, share = (rows.flatten(-3, -2), 1 if step == 1 else min(_SHARE, 2 / max(step - 0.6 * self.rounds, 1)))
             latest = regularize(rows.mH @ rows, receivers.noise_cost.sum(-1))
             quadratic = (1 - share) * quadratic + share / self.samples * latest
             linear = (1 - share) * linear + share * wanted.mean(-3)

@@ -47,20 +47,14 @@ def shaped_pairs(
     for n in reversed(range(num_tx)):
         earlier = errors.flatten(1, 2) @ feedback[:, n, n + 1 :, None]
         aim = wanted[..., n, None] - earlier.view_as(cost)
-        cell = (
-            ((torch.view_as_real(aim) / _TABLE_EDGE + 1) * (len(table) / 2)).clamp(0, len(table) - 1).long()
-        )
+        cell = ((torch.view_as_real(aim) / _TABLE_EDGE + 1) * (len(table) / 2)).clamp(0, len(table) - 1).long()
         options = table[cell[..., 0], cell[..., 1]]
-        costs = cost[..., None] + pivots[:, n, None, None, None].square() * power(
-            points[options] - aim[..., None]
-        )
+        costs = cost[..., None] + pivots[:, n, None, None, None].square() * power(points[options] - aim[..., None])
         kept = costs.shape[-2]
         cost, pick = costs.flatten(-2).topk(min(width, kept * _NEIGHBOURS), largest=False, sorted=False)
         parent, point = pick // _NEIGHBOURS, options.flatten(-2).gather(-1, pick)
         inherited = (
-            errors.flatten(0, 2)
-            .index_select(0, (first * kept + parent).flatten())
-            .view(*cost.shape, num_tx - 1 - n)
+            errors.flatten(0, 2).index_select(0, (first * kept + parent).flatten()).view(*cost.shape, num_tx - 1 - n)
         )
         errors = torch.cat([(points[point] - wanted[..., n, None])[..., None], inherited], -1)
         trail.append((parent, point))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from precoders.errors import require
 from precoders.linalg import (
     diagonal,
+    eigh,
     energy,
     mode_rows,
     per_user,
@@ -53,9 +54,7 @@ class Receivers:
     noise_cost: Float[Tensor, "..."]
 
     @classmethod
-    def of(
-        cls, received: Received, noise_var: Noise, weights: Float[Tensor, " users"] | None = None
-    ) -> "Receivers":
+    def of(cls, received: Received, noise_var: Noise, weights: Float[Tensor, " users"] | None = None) -> "Receivers":
         """The receivers for `received = H_k F`."""
         signal = own_streams(received)
         matched = solve_hermitian(regularize(interference_covariance(received), noise_var), signal).mH
@@ -67,10 +66,7 @@ class Receivers:
             filters, targets = torch.linalg.solve_triangular(lower, matched, upper=False), lower.mH
         rates = 2 * diagonal(targets).log().sum(-1)
         if weights is not None:
-            filters, targets = (
-                filters * weights.sqrt()[:, None, None],
-                targets * weights.sqrt()[:, None, None],
-            )
+            filters, targets = (filters * weights.sqrt()[:, None, None], targets * weights.sqrt()[:, None, None])
         return cls(filters, targets, rates, (noise_var * energy(filters)).sum(-1))
 
     def terms(
@@ -123,11 +119,9 @@ class WMMSE(nn.Module):
         return unit_power((filters @ channel).flatten(-3, -2).mH @ mixing)
 
 
-def _within_budget(
-    gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, "... n n"]
-) -> Complex[Tensor, "... n n"]:
+def _within_budget(gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, "... n n"]) -> Complex[Tensor, "... n n"]:
     """`X = (gram + μI)⁻¹ targets`, with the least μ ≥ 0 for which `tr(Xᴴ gram X) ≤ 1`."""
-    values, vectors = torch.linalg.eigh(gram)
+    values, vectors = eigh(gram)
     floor = positive(torch.finfo(values.dtype).eps * values[..., -1:])
     rotated = (vectors.mH @ targets) * (values > floor)[..., None]
     values = torch.maximum(values, floor)

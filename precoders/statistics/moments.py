@@ -42,9 +42,7 @@ class Moments:
             white_var = torch.zeros_like(channel[..., 0, 0].real)
         return cls(channel, channel[..., :0], channel[..., :0, :], channel[..., :0, :0].real, white_var)
 
-    def second_moment_times(
-        self, vectors: Complex[Tensor, "... users tx n"]
-    ) -> Complex[Tensor, "... users tx n"]:
+    def second_moment_times(self, vectors: Complex[Tensor, "... users tx n"]) -> Complex[Tensor, "... users tx n"]:
         """`E[H_kᴴ H_k] @ vectors`."""
         num_rx, num_tx = self.mean.shape[-2:]
         product = self.mean.mH @ (self.mean @ vectors) + num_rx * self.white_var[..., None, None] * vectors
@@ -60,9 +58,7 @@ class Moments:
         bins = self.spectra.shape[-1]
         transform = torch.fft.fft(analog, bins, dim=-2, norm="ortho") if bins else analog[..., :0, :]
         mean, path_means = per_user(self.mean, analog), per_user(self.path_means, analog)
-        return EquivalentChannel(
-            mean, self.gains, path_means, self.spectra, self.white_var, transform.contiguous()
-        )
+        return EquivalentChannel(mean, self.gains, path_means, self.spectra, self.white_var, transform.contiguous())
 
 
 @dataclass(frozen=True)
@@ -76,9 +72,7 @@ class EquivalentChannel:
     white_var: Float[Tensor, "... users"]
     transform: Complex[Tensor, "... bins chains"]
 
-    def path_scatter(
-        self, precoder: Complex[Tensor, "... chains streams"]
-    ) -> Float[Tensor, "... users paths streams"]:
+    def path_scatter(self, precoder: Complex[Tensor, "... chains streams"]) -> Float[Tensor, "... users paths streams"]:
         """`E|e_n f_j|²`: the power of each stream that a path of unit gain delivers incoherently."""
         total = per_user(self.spectra, power(self.transform @ precoder))
         return (total - power(per_user(self.path_means, precoder))).clamp_min(0)
@@ -104,14 +98,10 @@ class ChannelMoments(nn.Module):
         coherent = weights * (-drift.conditional_std.square() / 2).exp()
         rotation = coherent * phasor(drift.mean_phase + drift.rho * drift.std_phase * nodes)
         count = paths.num_tx
-        path_means = ramp_sum(rotation[..., None, :], -frequency, -(count - 1) / 2, count)[
-            ..., 0, :
-        ].contiguous()
+        path_means = ramp_sum(rotation[..., None, :], -frequency, -(count - 1) / 2, count)[..., 0, :].contiguous()
         lags = ramp_sum(weights[None].to(rotation.dtype), frequency, 0, count)[..., 0, :]
         mean = paths.gains @ path_means + remainder
-        return Moments(
-            mean, paths.gains, path_means, torch.fft.hfft(lags, 2 * count), estimate.error_var + white_var
-        )
+        return Moments(mean, paths.gains, path_means, torch.fft.hfft(lags, 2 * count), estimate.error_var + white_var)
 
 
 def drifted_remainder(
@@ -123,9 +113,7 @@ def drifted_remainder(
     return mean, (1 - kept) * power(remainder).mean((-2, -1))
 
 
-def _quadrature(
-    paths: Paths, drift: BivariateGaussian
-) -> tuple[Float[Tensor, " nodes"], Float[Tensor, " nodes"]]:
+def _quadrature(paths: Paths, drift: BivariateGaussian) -> tuple[Float[Tensor, " nodes"], Float[Tensor, " nodes"]]:
     """Nodes and weights for a standard normal z, with tails and aliasing both near the rounding error."""
     like = paths.angles
     reach = 7.5 if like.dtype == torch.float64 else 5.0

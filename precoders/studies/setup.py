@@ -36,7 +36,9 @@ class Setup:
 
     def downlink(self, channel: Complex[Tensor, "... users rx tx"], precoding: Precoding, noise_var: float) -> Downlink:
         """The one way in which every method is scored."""
-        return Downlink.of(channel, precoding, noise_var, self.scenario.system.dac_bits, self.interferers, self.designed)
+        return Downlink.of(
+            channel, precoding, noise_var, self.scenario.system.dac_bits, self.interferers, self.designed
+        )
 
     def check(self, label: str, precoding: Precoding, batch: int) -> None:
         """Refuse to score a precoder that the system could not transmit."""
@@ -46,7 +48,9 @@ class Setup:
         analog, shape = precoding.analog, (batch, system.num_tx, system.total_streams)
         faults = {
             f"an F that is not of shape {list(shape)}": precoding.matrix.shape != shape,
-            "a precoder that is not finite, or whose power is over 1": not (energy(precoding.matrix) <= 1 + _TOLERANCE).all(),
+            "a precoder that is not finite, or whose power is over 1": not (
+                energy(precoding.matrix) <= 1 + _TOLERANCE
+            ).all(),
         }
         if analog is not None:
             moduli = power(analog[analog != 0] if precoding.switched else analog) * system.num_tx

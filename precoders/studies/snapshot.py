@@ -43,7 +43,9 @@ class SnapshotStudy:
         observation = map_tensors(Tensor.clone, scene.observation)
         # A subclass with its own `forward` is run through it.
         staged = isinstance(method, Method) and type(method).forward is Method.forward
-        prepared, shared_ms = self._timed(partial(method.prepare, observation)) if isinstance(method, Method) and staged else (None, 0.0)
+        prepared, shared_ms = (
+            self._timed(partial(method.prepare, observation)) if isinstance(method, Method) and staged else (None, 0.0)
+        )
         for snr_db in snrs:
             noise_var = 10 ** (-snr_db / 10)
             if isinstance(method, Bound):
@@ -58,7 +60,9 @@ class SnapshotStudy:
             downlink = setup.downlink(scene.channel, precoding, noise_var)
             for probe in setup.probes:
                 generator = seeded("evaluation", setup.seed, start, _PROBE_STREAM)
-                trial = Trial(setup.scenario.system, scene, precoding, downlink, noise_var, setup.interferers, generator)
+                trial = Trial(
+                    setup.scenario.system, scene, precoding, downlink, noise_var, setup.interferers, generator
+                )
                 yield from ((snr_db, measurement) for measurement in probe(trial))
             yield snr_db, Measurement("time_ms", torch.full((count,), (shared_ms + own_ms) / count))
 

@@ -76,7 +76,9 @@ class SoundingStudy:
             raise InputError("the sounding study needs validation draws of its own; use a generated channel")
         self.methods = {label: method for label, method in setup.methods.items() if isinstance(method, Method)}
         if len(self.methods) < len(setup.methods):
-            raise InputError("the sounding study runs subclasses of precoders.Method only; take the others out of compare")
+            raise InputError(
+                "the sounding study runs subclasses of precoders.Method only; take the others out of compare"
+            )
         self.setup, self.cost, self.max_period, self.warm_up = setup, sounding_cost, max_period, warm_up
         self.candidates: dict[str, Sequence[float]] = {_PERIODIC: periods, _TRIGGERED: thresholds}
         self.validation_realizations, self.paths = validation_realizations, PathEstimator(scenario.system)
@@ -92,8 +94,16 @@ class SoundingStudy:
                     emit = partial(series, f"{label}, {policy}")
                     for place, (value, outcome) in enumerate(zip(values, outcomes[policy], strict=True)):
                         setting = torch.full_like(outcome.net_rate, value)
-                        for name, measured in {"net_rate": outcome.net_rate, "soundings": outcome.soundings, "value": setting}.items():
-                            yield emit({"snr_db": snr_db, "candidate": place}, start, Measurement(f"candidate_{name}", measured))
+                        for name, measured in {
+                            "net_rate": outcome.net_rate,
+                            "soundings": outcome.soundings,
+                            "value": setting,
+                        }.items():
+                            yield emit(
+                                {"snr_db": snr_db, "candidate": place},
+                                start,
+                                Measurement(f"candidate_{name}", measured),
+                            )
                     best = outcomes[policy][chosen[policy]].net_rate
                     figures = {"net_rate": best, "chosen_value": torch.full_like(best, values[chosen[policy]])}
                     if policy == _TRIGGERED:
@@ -102,7 +112,9 @@ class SoundingStudy:
 
     def _choose(self, label: str, snr_db: float) -> dict[str, int]:
         if (label, snr_db) not in self._chosen:
-            totals = {policy: torch.zeros(len(values), dtype=torch.float64) for policy, values in self.candidates.items()}
+            totals = {
+                policy: torch.zeros(len(values), dtype=torch.float64) for policy, values in self.candidates.items()
+            }
             for start in range(0, self.validation_realizations, 2 * BLOCK):
                 stop = min(start + 2 * BLOCK, self.validation_realizations)
                 scene = self.setup.scenario.draw(stop, snr_db, self.setup.seed, start, "validation")
@@ -117,7 +129,9 @@ class SoundingStudy:
         soundings = torch.cat([latest.earlier, latest.sounding[:, None]], 1)
         latest = replace(latest, drift_samples=None, earlier=None)
         estimates = method.estimator(replace(latest, sounding=soundings, error_var=latest.user_error_var[:, None]))
-        estimates = replace(estimates, paths=estimates.paths or self.paths.resolve(estimates.matrix, estimates.error_var))
+        estimates = replace(
+            estimates, paths=estimates.paths or self.paths.resolve(estimates.matrix, estimates.error_var)
+        )
         follow = partial(self._follow, method, latest, estimates, scene.snapshots)
 
         def periodic(period: float) -> Rule:
@@ -127,7 +141,9 @@ class SoundingStudy:
             return lambda age, drift: (drift.entropy() > threshold) | (age >= self.max_period)
 
         rules = {_PERIODIC: periodic, _TRIGGERED: triggered}
-        return {policy: [follow(rules[policy](value)) for value in values] for policy, values in self.candidates.items()}
+        return {
+            policy: [follow(rules[policy](value)) for value in values] for policy, values in self.candidates.items()
+        }
 
     def _follow(
         self,

@@ -71,14 +71,7 @@ def save_pt(path, **arrays):
     torch.save({k: torch.from_numpy(v.astype(v.dtype.newbyteorder("="))) for k, v in arrays.items()}, path)
 
 
-WRITERS = {
-    "npy": save_npy,
-    "npz": save_npz,
-    "mat": save_mat,
-    "v73.mat": save_v73,
-    "h5": save_h5,
-    "pt": save_pt,
-}
+WRITERS = {"npy": save_npy, "npz": save_npz, "mat": save_mat, "v73.mat": save_v73, "h5": save_h5, "pt": save_pt}
 
 
 @pytest.fixture
@@ -167,9 +160,7 @@ def test_other_ways_to_store_a_channel(save, tmp_path):
 
 def test_matlab_drops_trailing_axes_of_length_one(save):
     values = H[:1].transpose(3, 2, 1, 0)
-    assert_same(
-        ChannelFile(save("a.v73.mat", values), axes="tx,rx,user,drop"), ChannelFile(save("a.npy", H[:1]))
-    )
+    assert_same(ChannelFile(save("a.v73.mat", values), axes="tx,rx,user,drop"), ChannelFile(save("a.npy", H[:1])))
 
 
 def test_presets(save):
@@ -178,9 +169,7 @@ def test_presets(save):
     expected = values[:, :, :, 0, :, :, 1].transpose(0, 4, 1, 2, 3)
     file = ChannelFile(save("a.npy", values), axes="sionna", **options)
     np.testing.assert_array_equal(everything(file), expected)
-    assert (
-        "all subcarriers but number 1 of 3; all but the first of the 2 entries of axis 3" in file.describe()
-    )
+    assert "all subcarriers but number 1 of 3; all but the first of the 2 entries of axis 3" in file.describe()
     pool = ChannelFile(save("b.npy", values[0]), axes="sionna", **options)
     np.testing.assert_array_equal(everything(pool), expected[:1])
     pool = ChannelFile(save("c.npy", values[0, :, :, 0, :, 0]), axes="deepmimo", **options)
@@ -289,12 +278,7 @@ PAIRS = np.stack([H.real, H.imag], -1)
         ("a.npz", {"re": H.real, "im": H.imag}, {"imag_key": "im"}, "needs channel.key"),
         ("a.npz", {"re": H.real, "im": H.imag[0]}, {"key": "re", "imag_key": "im"}, "two real arrays"),
         ("a.npz", {"re": H.real}, {"key": "re", "imag_key": "re"}, "two real arrays"),
-        (
-            "a.npz",
-            {"a": PAIRS, "b": PAIRS},
-            {"key": "a", "imag_key": "b", "axes": [*AXES, "reim"]},
-            "as well",
-        ),
+        ("a.npz", {"a": PAIRS, "b": PAIRS}, {"key": "a", "imag_key": "b", "axes": [*AXES, "reim"]}, "as well"),
     ],
 )
 def test_unusable_content(save, name, arrays, options, message):

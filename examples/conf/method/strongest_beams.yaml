@@ -1,0 +1,3 @@
+_target_: examples.strongest_beams.StrongestBeams
+loading: 1.0
+estimator: paths

@@ -1,0 +1,147 @@
+"""Speed and memory: python -m tests.benchmarks.run [peers] [process] [scaling]
+
+Each peer runs beside the package in one process, at the same precision, threads and iterations, and has to give
+the same answers. Sionna needs the `sionna` extra.
+"""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import precoders as p
+from precoders.linalg import mode_rows
+from tests import numpy_proposed
+from tests.oracles import textbook_wmmse
+
+SYSTEM = p.System()
+
+
+def race(name, count, ours, peer, repeats):
+    """The best of `repeats` turns each, taken alternately. Returns both answers."""
+    times, answers = [[], []], [None, None]
+    for _ in range(repeats):
+        for side, work in enumerate((ours, peer)):
+            begun = time.perf_counter()
+            answers[side] = work()
+            times[side].append(time.perf_counter() - begun)
+    own, other = (1e3 * min(side) / count for side in times)
+    print(f"{name}: {own:.4f} ms against {other:.4f} ms a realisation, {other / own:.1f} times as fast")
+    return answers
+
+
+def rzf():
+    if importlib.util.find_spec("sionna") is None:
+        print("RZF: skipped; pip install -e '.[sionna]' brings the peer")
+        return
+    with torch.random.fork_rng():  # importing Sionna reseeds torch
+        from sionna.phy.mimo import rzf_precoding_matrix
+    channel = p.Scenario(SYSTEM).draw(1000, 10).channel
+    for streams, rows in ((8, channel[:, :, 0].contiguous()), (16, channel.flatten(1, 2))):
+        ours, peer = race(
+            f"RZF, {streams} × 64, complex64, against Sionna",
+            len(rows),
+            lambda rows=rows: p.LinearPrecoder()(rows, 0.8),
+            lambda rows=rows: rzf_precoding_matrix(rows, 0.8, precision="single"),
+            30,
+        )
+        torch.testing.assert_close(ours, peer / streams**0.5, atol=1e-4, rtol=1e-3)
+
+
+def wmmse():
+    channel = p.Scenario(SYSTEM, dtype=torch.complex128).draw(50, 10).channel
+    start = p.LinearPrecoder()(mode_rows(channel, 1), 0.8)
+    ours, peer = race(
+        "WMMSE, 30 iterations, complex128, against the textbook",
+        len(channel),
+        lambda: p.WMMSE()(channel, 0.1, start=start),
+        lambda: np.array(
+            [textbook_wmmse(h, 0.1, f, 30) for h, f in zip(channel.numpy(), start.numpy(force=True), strict=True)]
+        ),
+        2,
+    )
+    np.testing.assert_allclose(ours.numpy(force=True), peer, atol=1e-4)
+
+
+def proposed():
+    scene = p.Scenario(SYSTEM, dtype=torch.complex128).draw(125, 10)
+    ours, peer = race(
+        "proposed, one SNR, complex128, against the NumPy loop",
+        len(scene.channel),
+        lambda: p.Proposed(SYSTEM)(scene.observation).matrix,
+        lambda: torch.from_numpy(numpy_proposed.run(scene.observation, SYSTEM)),
+        3,
+    )
+    # Subspace iteration leaves a few phases one step from those of the full EVD, so the rates are compared.
+    rates = [float(p.sum_rate(scene.channel, precoder, 10).mean()) for precoder in (ours, peer)]
+    print(f"  sum rates {rates[0]:.2f} and {rates[1]:.2f} bit/s/Hz")
+    np.testing.assert_allclose(*rates, rtol=5e-3)
+
+
+def whole_process(*overrides):
+    """Seconds and peak gigabytes of one evaluate.py."""
+    # The peak is read by a small parent: a child's counter starts from the memory of the process that forks it.
+    meter = "import resource as r, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    meter += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(__file__).parents[2] / "evaluate.py"
+        begun = time.perf_counter()
+        words = [
+            sys.executable,
+            "-c",
+            meter,
+            sys.executable,
+            script,
+            *overrides,
+            "progress=false",
+            f"output_dir={folder}",
+        ]
+        output = subprocess.run(words, check=True, capture_output=True, text=True).stdout
+        seconds = time.perf_counter() - begun
+    gigabytes = int(output.split()[-1]) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    print(f"evaluate.py {' '.join(overrides)}: {seconds:.1f} s, {gigabytes:.2f} GB")
+    return np.array([seconds, gigabytes])
+
+
+def peers():
+    rzf()
+    wmmse()
+    proposed()
+
+
+def process():
+    base = whole_process("method=proposed")
+    ratios = whole_process("method=proposed", "num_realizations=10000") / base
+    print(f"  ten times the realisations: {ratios[0]:.1f} times the time, {ratios[1]:.2f} times the memory")
+    for method in ("robust", "dbp"):
+        whole_process(f"method={method}", "snr_db=[10]")
+
+
+def scaling():
+    whole_process("system.num_tx=1024", "system.num_rf=64", "system.num_users=32", "num_realizations=100")
+    sizes, times = [128, 256, 512, 1024], []
+    for num_tx in sizes:
+        system = p.System(num_tx, 64, 32)
+        observation, method, turns = p.Scenario(system).draw(4, 10).observation, p.Proposed(system), []
+        for _ in range(3):
+            begun = time.perf_counter()
+            method(observation)
+            turns.append((time.perf_counter() - begun) / 4)
+        times.append(min(turns))
+        print(f"  N_T = {num_tx}: {1e3 * times[-1]:.1f} ms a realisation")
+    print(f"time grows as N_T^{np.polyfit(np.log(sizes), np.log(times), 1)[0]:.2f}")
+
+
+if __name__ == "__main__":
+    print(
+        f"torch {torch.__version__} on {torch.get_num_threads()} threads, NumPy {np.__version__}, {os.cpu_count()} cores"
+    )
+    with torch.no_grad():
+        for part in sys.argv[1:] or ["peers", "process", "scaling"]:
+            {"peers": peers, "process": process, "scaling": scaling}[part]()

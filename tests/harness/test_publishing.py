@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+import precoders as p
+from precoders.harness import claims, publishing, results
+from precoders.studies.series import Series
+
+
+def test_names_stay_text(evaluate, rows):
+    folder = evaluate("method_name='=1+<b>$x_&%'", "title='<script>$^$'", figures=True)
+    assert rows(folder)[0]["method"] == "'=1+<b>$x_&%"
+    assert results.read_results(folder / "results.csv")[0].method == "=1+<b>$x_&%"
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<b>" not in page and "<script>" not in page and "&lt;b&gt;" in page
+    assert r"=1+\textless{}b\textgreater{}\$x\_\&\%" in (folder / "tables/sum_rate.tex").read_text(encoding="utf-8")
+
+
+def test_figures_are_redrawn_from_the_csv_alone(evaluate):
+    folder = evaluate("+sweep={system.phase_bits:[2,null]}", "snr_db=[-5,10]", figures=True)
+    figure, table = folder / "figures/sum_rate.png", folder / "results.csv"
+    drawn, text = figure.read_bytes(), table.read_text(encoding="utf-8")
+    for path in (figure, *(folder / "chunks").iterdir()):
+        path.unlink()
+    table.write_text(text.replace(",", ";"), encoding="utf-8-sig")
+    publishing.redraw(folder)
+    assert figure.read_bytes() == drawn
+    table.write_text(text.replace(",", ";").replace(".", ","))
+    with pytest.raises(p.InputError, match="decimal points"):
+        publishing.redraw(folder)
+
+
+def test_one_realisation_has_no_interval_and_no_nan(evaluate, rows):
+    folder = evaluate("num_realizations=1", "csi=perfect", "mismatch=none", figures=True)
+    assert all(row["ci_low"] == "" and np.isfinite(float(row["mean"])) for row in rows(folder))
+    assert not rows(folder, metric="nmse_db") and not rows(folder, metric="joint_entropy")
+
+
+@pytest.mark.parametrize(("metric", "truth"), [("sum_rate", 1), ("nmse_db", 0)])
+def test_intervals_cover_the_truth_95_times_in_100(metric, truth):
+    ends = np.array([results.interval(metric, x)[1:] for x in np.random.default_rng(0).gamma(4, 1 / 4, (2000, 50))])
+    assert np.mean((ends[:, 0] < truth) & (truth < ends[:, 1])) == pytest.approx(0.95, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("lead", "verdict"), [(1.25, "reproduced"), (1.1831, "not reproduced"), (1.1, "not reproduced")]
+)
+def test_a_verdict_follows_from_the_interval_against_the_better_baseline(lead, verdict):
+    noise = np.random.default_rng(0).normal(0, 0.1, (3, 200, 1))
+    values = np.array([lead, 1, 0.5])[:, None, None] + noise - noise.mean(1, keepdims=True)
+    series = [
+        Series(m, "sum_rate", {"experiment": "fig3_sum_rate"}, np.arange(200), x)
+        for m, x in zip(("proposed", "dlp", "dbp"), values, strict=True)
+    ]
+    *_, measured, found = claims.judge(series)[1]
+    assert measured.startswith(f"over dlp {lead - 1:+.1%}") and found == verdict
+
+
+def test_the_papers_suite_gives_every_figure_and_claim(evaluate):
+    cheap = ["+methods.dbp.rounds=1", "compare=[dlp,dbp]", "num_realizations=2", "snr_db=[20]"]
+    folder = evaluate("experiment=paper", *cheap, figures=True)
+    verdicts = results.read_table(folder / "claims.csv")
+    assert len(verdicts) == 11 and {line["verdict"] for line in verdicts} == {
+        "reproduced",
+        "not reproduced",
+        "not testable as stated",
+    }
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert page.count('src="data:image/png') == len(list(folder.glob("figures/*.pdf"))) == 16
+    assert page.count("src=") == 16 and "://" not in page

@@ -1,0 +1,82 @@
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import precoders as p
+from precoders.harness import merging, publishing, store
+
+RUN = ["num_realizations=60", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
+
+
+def assert_same(first, second):
+    assert [(a["method"], a["snr_db"], a["metric"], a["n"]) for a in first] == [
+        (b["method"], b["snr_db"], b["metric"], b["n"]) for b in second
+    ]
+    for column in ("mean", "ci_low"):
+        assert [float(row[column]) for row in first] == pytest.approx(
+            [float(row[column]) for row in second], rel=1e-4, abs=1e-4
+        )
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_numbers(stop, command, evaluate, rows, tmp_path):
+    folder = tmp_path / "run"
+    words = command("evaluate.py", *RUN, f"output_dir={folder}")
+    with subprocess.Popen(
+        words, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        while not list(folder.glob("chunks/*.npz")) and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(stop)
+        assert ("resume=true" in process.stderr.read()) == (stop == signal.SIGINT)
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("chunks/*.npz")}
+    assert 0 < len(kept) < 20
+    with pytest.raises(p.InputError, match="already holds a run"):
+        evaluate(*RUN)
+    with pytest.raises(p.InputError, match=r"mismatch\.rho was 0\.7"):
+        evaluate(*RUN, "resume=true", "mismatch.rho=0")
+    assert_same(rows(evaluate(*RUN, "resume=true")), rows(evaluate(*RUN, name="unbroken")))
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_resume_refuses_a_changed_file(evaluate, tmp_path):
+    channel = p.Scenario(p.System()).draw(4, 0).channel.numpy()
+    words = ["channel=file", f"channel.path={tmp_path}/h.npy"]
+    np.save(tmp_path / "h.npy", channel[:2])
+    evaluate(*words)
+    np.save(tmp_path / "h.npy", channel[2:])
+    with pytest.raises(p.InputError, match="files read"):
+        evaluate(*words, "resume=true")
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_two_merged_shards_equal_one_run(launcher, command, evaluate, rows, tmp_path):
+    words = ["-m", f"hydra/launcher={launcher}", "shard=0,1", "num_shards=2", *RUN, f"output_dir={tmp_path}/shards"]
+    done = subprocess.run(command("evaluate.py", *words), cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    merging.merge([tmp_path / "shards"], tmp_path / "merged")
+    assert_same(rows(tmp_path / "merged"), rows(evaluate(*RUN)))
+    with pytest.warns(UserWarning, match="lacks a shard"):
+        merging.merge([tmp_path / "shards/1"], tmp_path / "half")
+
+
+def test_settings_that_differ_become_columns_and_repeats_count_once(evaluate, rows, tmp_path):
+    runs = [evaluate(f"system.num_rf={chains}", name=f"run{place}") for place, chains in enumerate((8, 16, 16))]
+    merging.merge(runs, tmp_path / "merged")
+    assert rows(tmp_path / "merged") == rows(evaluate("+sweep={system.num_rf:[8,16]}"))
+
+
+def test_a_run_stored_in_format_1_opens_whole(rows, tmp_path):
+    stored = shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "stored")
+    merging.merge([stored], tmp_path / "merged")
+    assert_same(rows(tmp_path / "merged"), rows(stored))
+    publishing.redraw(stored)
+    assert (stored / "figures/sum_rate.png").exists()
+    (stored / "run.json").write_text('{"format_version": 99}')
+    with pytest.raises(p.InputError, match="upgrade"):
+        store.read_manifest(stored)

@@ -12,6 +12,14 @@ from precoders.statistics.gaussian import BivariateGaussian
 from precoders.system import System
 
 
+def calibrated_drift(observation: Observation) -> BivariateGaussian | None:
+    """The fit to the calibration samples, for each user; `None` where they show no drift at all."""
+    samples, like = observation.drift_samples, observation.user_error_var
+    if samples is None or not samples.any():
+        return None
+    return map_tensors(lambda value: value[..., None].expand_as(like), BivariateGaussian.fit(samples.to(like)))
+
+
 class DriftModel(nn.Module):
     """Completes an estimate with its drift, and with paths if its estimator gave none.
 
@@ -28,10 +36,7 @@ class DriftModel(nn.Module):
         self.path_estimator = PathEstimator(system)
 
     def forward(self, estimate: Estimate, observation: Observation) -> Estimate:
-        drift, samples = estimate.drift, observation.drift_samples
-        if drift is None and not estimate.predicted and samples is not None and samples.any():
-            fitted = BivariateGaussian.fit(samples.to(estimate.error_var))
-            drift = map_tensors(lambda value: value[..., None].expand_as(estimate.error_var), fitted)
+        drift = estimate.drift or calibrated_drift(observation)
         if drift is None or not self.enabled:
             return replace(estimate, drift=None)
         if not self.correlation:

@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
 from precoders.arrays import Paths
+from precoders.batching import choose
 from precoders.errors import require
+from precoders.estimation.drift import calibrated_drift
 from precoders.estimation.paths import PathEstimator
 from precoders.linalg import diagonal, identity, positive, power, regularize, solve_hermitian
 from precoders.observation import Estimate, Observation
@@ -31,6 +33,7 @@ class Tracker(nn.Module):
     Each beam has a linear predictor, fitted together with its neighbours and the user's antennas. At order 1
     that is the mean phase increment, the Doppler shift; higher orders separate several shifts in one beam.
     The spread of the increments about each path's mean gives the drift, scaled down to the predictor's error.
+    A user whose motion is a random walk keeps its last snapshot and the calibrated drift, if there is one.
 
     Args:
         order: The most snapshots that a prediction uses.
@@ -53,7 +56,21 @@ class Tracker(nn.Module):
         noise = history.error_var[..., -1, :]
         matrix, error = self.predict(history.matrix, observation.lag)
         drift, explained = self._drift(history.matrix, noise, (error - noise).clamp_min(0), observation.lag)
-        return Estimate(matrix, (error - explained).clamp_min(0), drift=drift, predicted=True)
+        predicted = Estimate(matrix, (error - explained).clamp_min(0), drift=drift, predicted=True)
+        calibrated = calibrated_drift(observation)
+        if calibrated is None or soundings.shape[-4] < 3:
+            return predicted
+        held = Estimate(history.matrix[..., -1, :, :, :], noise, drift=calibrated, predicted=True)
+        return choose(self._unpredictable(history.matrix, noise), held, predicted)
+
+    def _unpredictable(
+        self, snapshots: Complex[Tensor, "... steps users rx tx"], noise: Float[Tensor, "... users"]
+    ) -> Bool[Tensor, "... users"]:
+        """Whether a user moves, and yet its last snapshot is not foreseen much better than by the one before."""
+        last, before = snapshots[..., -1, :, :, :], snapshots[..., -2, :, :, :]
+        forecast = self.predict(snapshots[..., :-1, :, :, :], 1)[0]
+        missed, moved = (power(guess - last).mean((-2, -1)) for guess in (forecast, before))
+        return (moved > 6 * noise) & (missed - 6 * noise > 0.5 * moved)
 
     def predict(
         self, snapshots: Complex[Tensor, "... steps users rx tx"], lag: int

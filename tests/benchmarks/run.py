@@ -139,9 +139,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    print(
-        f"torch {torch.__version__} on {torch.get_num_threads()} threads, NumPy {np.__version__}, {os.cpu_count()} cores"
-    )
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {os.cpu_count()} cores")
     with torch.no_grad():
         for part in sys.argv[1:] or ["peers", "process", "scaling"]:
             {"peers": peers, "process": process, "scaling": scaling}[part]()

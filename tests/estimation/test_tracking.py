@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -22,7 +23,8 @@ def test_two_doppler_shifts_in_one_beam_are_predicted():
 
 def test_the_fitted_spread_is_that_of_a_random_walk():
     scenario = p.Scenario(SYSTEM, p.CorrelatedChannel(SYSTEM, num_paths=1), p.PerfectCSI(30, 1), p.Drift(0.03, 10, 0.7))
-    drift = p.Tracker(SYSTEM)(scenario.draw(4, 10).observation, p.PathEstimator(SYSTEM)).drift
+    observation = replace(scenario.draw(4, 10).observation, drift_samples=None)
+    drift = p.Tracker(SYSTEM)(observation, p.PathEstimator(SYSTEM)).drift
     assert math.degrees(drift.std_phase.median()) == pytest.approx(10, rel=0.15)
     assert float(drift.rho.median()) == pytest.approx(0.7, abs=0.1)
 
@@ -40,3 +42,8 @@ def test_tracking_gains_on_a_trajectory_and_loses_nothing_at_rest(kind, mismatch
 def test_a_short_history_of_pilots_helps_too(history):
     scene = p.Scenario(SYSTEM, csi=p.PilotCSI(SYSTEM, history=history, lag=3), mismatch=p.Moving()).draw(12, 10)
     assert rate(p.Proposed, scene, True) > rate(p.Proposed, scene, False)
+
+
+def test_a_random_walk_is_not_chased():
+    scene = p.Scenario(SYSTEM, csi=p.PilotCSI(SYSTEM, history=4)).draw(25, 10)
+    assert rate(p.Proposed, scene, True) > 0.98 * rate(p.Proposed, scene, False)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from precoders.linalg import phasor
 
+_CACHE_BYTES = 2**21
+
 
 def element_offsets(count: int, like: Tensor) -> Float[Tensor, " count"]:
     """`m − (N−1)/2`: each element's place, counted from the centre of the array."""
@@ -40,14 +42,31 @@ def ramp_sum(
 ) -> Complex[Tensor, "... rows count"]:
     """`Σ_q weights_q · exp(j (start + n) frequency_q)` for n = 0 … count − 1.
 
-    Writing n as coarse + fine needs 2√count sines a term in place of count.
+    Writing n as coarse + fine turns the sum into a small matrix product. Its factors are powers of three
+    phasors, and they are made for one cache-sized piece of the batch at a time.
     """
-    width = math.isqrt(count - 1) + 1
-    steps = torch.arange(width, dtype=frequency.dtype, device=frequency.device)
-    fine = phasor(frequency[..., None] * steps)
-    coarse = phasor((start + width * steps)[:, None] * frequency[..., None, :])
-    terms = (weights[..., :, None, :] * coarse[..., None, :, :]).flatten(-3, -2)
-    return (terms @ fine).unflatten(-2, (-1, width)).flatten(-2)[..., :count]
+    width = 1 << math.isqrt(count - 1).bit_length()
+    height, (rows, terms) = math.ceil(count / width), weights.shape[-2:]
+    batch = torch.broadcast_shapes(weights.shape[:-2], frequency.shape[:-1])
+    weights = (weights * phasor(start * frequency)[..., None, :]).reshape(-1, rows, terms)
+    frequency = frequency.expand(*batch, terms).reshape(-1, terms)
+    piece = max(1, _CACHE_BYTES // (weights.element_size() * terms * (rows * height + width)))
+    sums = []
+    for part, step in zip(weights.split(piece), frequency.split(piece), strict=True):
+        fine = _geometric(torch.ones_like(part[:, 0]), phasor(step), width)
+        coarse = _geometric(part.transpose(0, 1), phasor(width * step), height)
+        sums.append(coarse.permute(2, 1, 0, 3).flatten(1, 2) @ fine.permute(1, 2, 0).contiguous())
+    return torch.cat(sums).view(*batch, rows, -1)[..., :count]
+
+
+def _geometric(
+    first: Complex[Tensor, "*shape"], ratio: Complex[Tensor, "..."], count: int
+) -> Complex[Tensor, "count *shape"]:
+    """`first · ratio^n` along a new leading axis."""
+    terms = [first.contiguous()]
+    for _ in range(count - 1):
+        terms.append(terms[-1] * ratio)
+    return torch.stack(terms)
 
 
 @dataclass(frozen=True)

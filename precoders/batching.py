@@ -27,3 +27,14 @@ def map_tensors(function: Callable[..., Tensor], first: T, *others: T) -> T:
 def choose(mask: Tensor, yes: T, no: T) -> T:
     """`yes` for the realisations where `mask` holds, and `no` for the rest."""
     return map_tensors(lambda a, b: torch.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b), yes, no)
+
+
+def take(batch: T, index: Tensor) -> T:
+    """The entries that a mask or a list of numbers selects."""
+    numbers = index.nonzero(as_tuple=True) if index.dtype == torch.bool else (index,)
+    return map_tensors(lambda value: value.index_select(0, *numbers) if len(numbers) == 1 else value[numbers], batch)
+
+
+def put(batch: T, index: Tensor, part: T) -> T:
+    """A copy of `batch` with `part` in the place of those entries."""
+    return map_tensors(lambda old, new: old.index_put((index,), new), batch, part)

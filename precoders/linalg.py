@@ -14,12 +14,12 @@ def phasor(phase: Float[Tensor, "*shape"]) -> Complex[Tensor, "*shape"]:
 
 def power(x: Complex[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """`|x|²`, without the square root of `abs`."""
-    return torch.addcmul(x.real.square(), x.imag, x.imag)
+    return (x * x.conj()).real.contiguous()
 
 
 def energy(x: Complex[Tensor, "... rows columns"]) -> Float[Tensor, "..."]:
     """The squared Frobenius norm."""
-    return power(x).sum((-2, -1))
+    return torch.view_as_real(x.conj() if x.is_conj() else x).square().sum((-3, -2, -1))
 
 
 def positive(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:

@@ -10,7 +10,7 @@ moments:
 analog:
   _target_: precoders.EVDPrecoder
   covariance: user  # or pooled, cluster
-  iterations: 3
+  iterations: 2
 baseband:
   _target_: precoders.MMSEBaseband
   refinements: 2

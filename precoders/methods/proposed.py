@@ -1,12 +1,12 @@
 """The paper's method: Algorithm 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.batching import choose
+from precoders.batching import map_tensors, put, take
 from precoders.errors import require
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.paths import PathEstimator
@@ -23,12 +23,17 @@ from precoders.system import System
 
 
 @dataclass(frozen=True)
+class _Inputs:
+    to_chains: Complex[Tensor, "... chains chains"]
+    channel: EquivalentChannel
+    combiner: Combiner
+
+
+@dataclass(frozen=True)
 class _Prepared:
     estimate: Estimate
     analog: Complex[Tensor, "... tx chains"]
-    to_chains: Complex[Tensor, "... chains chains"]
-    channel: EquivalentChannel
-    modes: Combiner
+    inputs: _Inputs
 
 
 @dataclass(frozen=True)
@@ -77,28 +82,36 @@ class Proposed(Method):
         analog = self.analog(moments, paths)
         to_chains = whitener(analog)
         channel = moments.through(analog @ to_chains)
-        return _Prepared(estimate, analog, to_chains, channel, receive_modes(channel.mean, self.system.num_streams))
+        return _Prepared(
+            estimate, analog, _Inputs(to_chains, channel, receive_modes(channel.mean, self.system.num_streams))
+        )
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
-        best = self._iterate(prepared, prepared.modes, noise_var)
-        rising = torch.ones_like(best.rate, dtype=torch.bool)
-        iterations = torch.ones_like(best.rate)
+        batch = prepared.analog.shape[:-2]
+        inputs = map_tensors(lambda value: value.reshape(batch.numel(), *value.shape[len(batch) :]), prepared.inputs)
+        best = self._iterate(inputs, noise_var)
+        inputs, rate = replace(inputs, combiner=best.combiner), best.rate
+        active, iterations = torch.arange(len(rate), device=rate.device), torch.ones_like(rate)
         for _ in range(self.max_iterations - 1):
-            trial = self._iterate(prepared, best.combiner, noise_var)
-            iterations += rising
-            kept = rising & (trial.rate > best.rate)
-            rising = rising & (trial.rate > best.rate * (1 + self.tolerance))
-            best = choose(kept, trial, best)
-            if not rising.any():
+            trial = self._iterate(inputs, noise_var)
+            iterations[active] += 1
+            best = put(best, active[trial.rate > rate], take(trial, trial.rate > rate))
+            inputs, rising = replace(inputs, combiner=trial.combiner), trial.rate > rate * (1 + self.tolerance)
+            active, rate = active[rising], trial.rate[rising]
+            if not len(active):
                 break
-        stats = {"iterations": iterations, "converged": ~rising, "predicted_rate": best.rate}
-        baseband = unit_power(prepared.to_chains @ best.precoder, prepared.analog)
+            if not rising.all():  # only the realisations that still rise go on
+                inputs = take(inputs, rising)
+        converged = torch.ones_like(iterations).index_fill(0, active, 0)
+        best = map_tensors(lambda value: value.reshape((*batch, *value.shape[1:])), best)
+        stats = {"iterations": iterations.view(batch), "converged": converged.view(batch), "predicted_rate": best.rate}
+        baseband = unit_power(prepared.inputs.to_chains @ best.precoder, prepared.analog)
         return Precoding(baseband, prepared.analog, best.combiner, prepared.estimate, stats)
 
-    def _iterate(self, prepared: _Prepared, combiner: Combiner, noise_var: float) -> _Iterate:
+    def _iterate(self, inputs: _Inputs, noise_var: float) -> _Iterate:
         """Lines 10 and 11, and the sum rate that the ratio of expected powers predicts."""
-        channel = prepared.channel
-        precoder = self.baseband(channel, combiner, noise_var, prepared.to_chains)
+        channel = inputs.channel
+        precoder = self.baseband(channel, inputs.combiner, noise_var, inputs.to_chains)
         received, scatter = per_user(channel.mean, precoder), channel.path_scatter(precoder)
         white = channel.white_var[..., None, None]
         uncertain = (channel.gains * scatter.sum(-1)[..., None, :]) @ channel.gains.mH

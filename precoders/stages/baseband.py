@@ -40,9 +40,9 @@ class MMSEBaseband(nn.Module):
         drifts = bool(channel.gains.shape[-1])
         if drifts:
             strength = power(filters @ channel.gains)
-            spectra = (strength @ channel.spectra).flatten(-3, -2)
+            spectra = (strength @ channel.spectra).flatten(-3, -2).to(rows.dtype)
             transform, coherent = channel.transform, channel.path_means.flatten(-3, -2)
-            moment = moment + transform.mH @ (spectra.sum(-2)[..., None] * transform)
+            moment = moment + (channel.adjoint * spectra.sum(-2, keepdim=True)) @ transform
             moment = moment - coherent.mH @ (strength.sum(-2).flatten(-2)[..., None] * coherent)
         white = channel.white_var.repeat_interleave(user_streams, -1)
         if self.dac_bits is not None:
@@ -54,7 +54,7 @@ class MMSEBaseband(nn.Module):
         for _ in range(self.refinements if drifts else 0):
             own = precoder.mT.unflatten(-2, (users, user_streams))
             product = mean.conj() * (mean * own).sum(-1, keepdim=True)
-            product = product - (strength * (own @ channel.path_means.mT)) @ channel.path_means.conj()
-            product = product.flatten(-3, -2).mT + transform.mH @ (spectra.mT * (transform @ precoder))
+            product = product - ((strength * (own @ channel.path_means.mT)).conj() @ channel.path_means).conj()
+            product = (product.flatten(-3, -2) + (spectra * (precoder.mT @ transform.mT)) @ channel.adjoint.mT).mT
             precoder = unit_columns(torch.linalg.lu_solve(*factors, product + white[..., None, :] * precoder))
         return unit_power(precoder)

@@ -34,7 +34,7 @@ class EVDPrecoder(nn.Module):
         iterations: Rounds of subspace iteration.
     """
 
-    def __init__(self, system: System, covariance: Covariance = "user", iterations: int = 3) -> None:
+    def __init__(self, system: System, covariance: Covariance = "user", iterations: int = 2) -> None:
         super().__init__()
         require(covariance in get_args(Covariance), "covariance", covariance, "user, pooled or cluster")
         require(iterations >= 1, "iterations", iterations, "at least 1")

@@ -49,7 +49,7 @@ class Moments:
         if not self.gains.shape[-1]:
             return product
         strength = power(self.gains).sum(-2, keepdim=True)
-        toeplitz = torch.fft.ifft(strength @ self.spectra * torch.fft.fft(vectors.mT, 2 * num_tx))
+        toeplitz = torch.fft.ifft((strength @ self.spectra).to(vectors.dtype) * torch.fft.fft(vectors.mT, 2 * num_tx))
         coherent = self.path_means.mH @ (strength.mT * (self.path_means @ vectors))
         return product + toeplitz[..., :num_tx].mT - coherent
 
@@ -57,13 +57,17 @@ class Moments:
         """The moments of `H_k @ analog`."""
         bins = self.spectra.shape[-1]
         transform = torch.fft.fft(analog, bins, dim=-2, norm="ortho") if bins else analog[..., :0, :]
+        transform, adjoint = transform.contiguous(), transform.mH.resolve_conj().contiguous()
         mean, path_means = per_user(self.mean, analog), per_user(self.path_means, analog)
-        return EquivalentChannel(mean, self.gains, path_means, self.spectra, self.white_var, transform.contiguous())
+        return EquivalentChannel(mean, self.gains, path_means, self.spectra, self.white_var, transform, adjoint)
 
 
 @dataclass(frozen=True)
 class EquivalentChannel:
-    """`Moments` behind an analog stage with orthonormal columns, whose Fourier transform is `transform`."""
+    """`Moments` behind an analog stage with orthonormal columns, whose Fourier transform is `transform`.
+
+    Its `adjoint` is stored too, since every product with a conjugate view would copy it.
+    """
 
     mean: Complex[Tensor, "... users rx chains"]
     gains: Complex[Tensor, "... users rx paths"]
@@ -71,6 +75,7 @@ class EquivalentChannel:
     spectra: Float[Tensor, "... users paths bins"]
     white_var: Float[Tensor, "... users"]
     transform: Complex[Tensor, "... bins chains"]
+    adjoint: Complex[Tensor, "... chains bins"]
 
     def path_scatter(self, precoder: Complex[Tensor, "... chains streams"]) -> Float[Tensor, "... users paths streams"]:
         """`E|e_n f_j|²`: the power of each stream that a path of unit gain delivers incoherently."""
@@ -96,10 +101,15 @@ class ChannelMoments(nn.Module):
         angles = paths.angles[..., None] + drift.mean_angle + drift.std_angle * nodes
         frequency = spatial_frequency(angles, paths.spacing)
         coherent = weights * (-drift.conditional_std.square() / 2).exp()
-        rotation = coherent * phasor(drift.mean_phase + drift.rho * drift.std_phase * nodes)
+        # Both sums are over e^{j n ω}, n = 0 … N_T − 1, so they share their sines.
         count = paths.num_tx
-        path_means = ramp_sum(rotation[..., None, :], -frequency, -(count - 1) / 2, count)[..., 0, :].contiguous()
-        lags = ramp_sum(weights[None].to(rotation.dtype), frequency, 0, count)[..., 0, :]
+        rotation = coherent * phasor(
+            -drift.mean_phase - drift.rho * drift.std_phase * nodes - frequency * ((count - 1) / 2)
+        )
+        sums = ramp_sum(
+            torch.stack([rotation, weights.to(rotation.dtype).expand_as(rotation)], -2), frequency, 0, count
+        )
+        path_means, lags = sums[..., 0, :].conj().resolve_conj(), sums[..., 1, :]
         mean = paths.gains @ path_means + remainder
         return Moments(mean, paths.gains, path_means, torch.fft.hfft(lags, 2 * count), estimate.error_var + white_var)
 

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor, nn
 
-from precoders.batching import map_tensors
+from precoders.batching import map_tensors, put, take
 from precoders.channels.scenario import BLOCK, Scene
 from precoders.errors import InputError, require
 from precoders.estimation.paths import PathEstimator
@@ -156,7 +156,7 @@ class SoundingStudy:
         """One policy. Of `estimates`, which has every step, it reads only those that it pays for."""
         method, held = copy.deepcopy(method), _Held()
         method.estimator = held
-        belief = map_tensors(lambda value: value[:, 0].clone(), estimates)
+        belief = map_tensors(lambda value: value[:, 0], estimates)
         assert belief.paths is not None
         age = torch.zeros_like(belief.error_var, dtype=torch.long)
         samples = belief.paths.angles.new_zeros(*age.shape, 2, belief.paths.angles.shape[-1], 2)
@@ -171,13 +171,14 @@ class SoundingStudy:
                 rates.append(rate * (1 - self.cost * due.sum(-1)))
                 sounded.append(due.double().mean(-1))
             if due.any():  # a sounding serves from the next step on
-                fresh = map_tensors(lambda value: value[:, step][due], estimates)  # noqa: B023
-                before = map_tensors(lambda value: value[due], belief.paths)  # noqa: B023
+                fresh = take(map_tensors(partial(torch.select, dim=1, index=step), estimates), due)
+                before = take(belief.paths, due)
+                assert before is not None
                 increments, strength = path_increments(before, self.paths.follow(before, fresh.matrix, fresh.error_var))
                 fit = BivariateGaussian.fit(increments, strength)
                 centred = increments - torch.stack([fit.mean_angle, fit.mean_phase], -1)[:, None]
                 samples[due] = torch.stack([centred / age[due][:, None, None], samples[due][:, 0]], 1)
                 weights[due] = torch.stack([strength, weights[due][:, 0]], 1)
-                map_tensors(lambda old, new: old.index_put_((due,), new), belief, fresh)  # noqa: B023
+                belief = put(belief, due, fresh)
                 age[due] = 0
         return _Outcome(torch.stack(rates).mean(0), torch.stack(sounded).mean(0))

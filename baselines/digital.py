@@ -38,7 +38,7 @@ class DigitalLinear(Method):
         alpha = {"mrt": None, "zf": 0.0, "rzf": self.system.total_streams * noise_var}[self.kind]
         channel, streams = prepared.matrix, self.system.num_streams
         rows = mode_rows(channel, streams) if streams < self.system.num_rx else channel.flatten(-3, -2)
-        precoder = self.precoder(rows, alpha)
+        precoder = self.precoder(rows, alpha).resolve_conj()
         return self.complete(Precoding(precoder), prepared, noise_var)
 
 

@@ -7,9 +7,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from precoders.batching import in_pieces
 from precoders.linalg import phasor
-
-_CACHE_BYTES = 2**21
 
 
 def element_offsets(count: int, like: Tensor) -> Float[Tensor, " count"]:
@@ -43,30 +42,28 @@ def ramp_sum(
     """`Σ_q weights_q · exp(j (start + n) frequency_q)` for n = 0 … count − 1.
 
     Writing n as coarse + fine turns the sum into a small matrix product. Its factors are powers of three
-    phasors, and they are made for one cache-sized piece of the batch at a time.
+    phasors, so a term needs three sines in place of `count`.
     """
     width = 1 << math.isqrt(count - 1).bit_length()
     height, (rows, terms) = math.ceil(count / width), weights.shape[-2:]
-    batch = torch.broadcast_shapes(weights.shape[:-2], frequency.shape[:-1])
-    weights = (weights * phasor(start * frequency)[..., None, :]).reshape(-1, rows, terms)
-    frequency = frequency.expand(*batch, terms).reshape(-1, terms)
-    piece = max(1, _CACHE_BYTES // (weights.element_size() * terms * (rows * height + width)))
-    sums = []
-    for part, step in zip(weights.split(piece), frequency.split(piece), strict=True):
-        fine = _geometric(torch.ones_like(part[:, 0]), phasor(step), width)
-        coarse = _geometric(part.transpose(0, 1), phasor(width * step), height)
-        sums.append(coarse.permute(2, 1, 0, 3).flatten(1, 2) @ fine.permute(1, 2, 0).contiguous())
-    return torch.cat(sums).view(*batch, rows, -1)[..., :count]
+
+    def piece(weights: Tensor, step: Tensor) -> Tensor:
+        fine = _geometric(torch.ones_like(weights[:, :1]), phasor(step), width)[:, 0]
+        coarse = _geometric(weights * phasor(start * step), phasor(width * step), height)
+        return (coarse.flatten(1, 2) @ fine.mT).view(len(step), rows, -1)
+
+    item_bytes = 2 * weights.element_size() * terms * (rows * height + width)
+    return in_pieces(piece, item_bytes, weights, frequency[..., None, :])[..., :count]
 
 
 def _geometric(
-    first: Complex[Tensor, "*shape"], ratio: Complex[Tensor, "..."], count: int
-) -> Complex[Tensor, "count *shape"]:
-    """`first · ratio^n` along a new leading axis."""
-    terms = [first.contiguous()]
+    first: Complex[Tensor, "n rows terms"], ratio: Complex[Tensor, "n 1 terms"], count: int
+) -> Complex[Tensor, "n rows count terms"]:
+    """`first · ratio^n` for n = 0 … count − 1."""
+    powers, ratio = [first], ratio.expand_as(first).contiguous()
     for _ in range(count - 1):
-        terms.append(terms[-1] * ratio)
-    return torch.stack(terms)
+        powers.append(powers[-1] * ratio)
+    return torch.stack(powers, -2)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Operations on all the tensors inside nested dataclasses."""
+"""Operations along the batch axes of tensors, and of all the tensors inside nested dataclasses."""
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+_CACHE_BYTES = 2**22
 
 
 def map_tensors(function: Callable[..., Tensor], first: T, *others: T) -> T:
@@ -38,3 +39,15 @@ def take(batch: T, index: Tensor) -> T:
 def put(batch: T, index: Tensor, part: T) -> T:
     """A copy of `batch` with `part` in the place of those entries."""
     return map_tensors(lambda old, new: old.index_put((index,), new), batch, part)
+
+
+def in_pieces(function: Callable[..., Tensor], item_bytes: int, *matrices: Tensor) -> Tensor:
+    """`function` on batches of matrices, which broadcast, in pieces whose temporaries fit a CPU's cache.
+
+    `item_bytes` is the size of the temporaries for one entry of the batch.
+    """
+    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    size = max(1, _CACHE_BYTES // item_bytes if matrices[0].is_cpu else batch.numel())
+    pieces = (matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:]).split(size) for matrix in matrices)
+    joined = torch.cat([function(*piece) for piece in zip(*pieces, strict=True)])
+    return joined.view(*batch, *joined.shape[1:])

@@ -56,7 +56,9 @@ def regularize(
     """`matrix + shift·I` for a semidefinite matrix, with the shift at least its rounding error."""
     trace = diagonal(matrix).sum(-1)
     floor = positive(_ROUNDING_MARGIN * torch.finfo(trace.dtype).eps * trace)
-    return matrix + floor.clamp(min=shift)[..., None, None] * identity(matrix.shape[-1], trace)
+    shifted = matrix.clone()
+    shifted.diagonal(dim1=-2, dim2=-1).add_(floor.clamp(min=shift)[..., None])
+    return shifted
 
 
 def solve_hermitian(
@@ -77,6 +79,26 @@ def solve_hermitian(
     schur = matrix[..., 1:, 1:].real - (factor * lower.conj()).real
     second = (right[..., 1:, :] - factor * right[..., :1, :]) * schur.reciprocal()
     return torch.cat([right[..., :1, :] * pivot - factor.conj() * second, second], -2)
+
+
+def invert_hermitian(matrix: Complex[Tensor, "... n n"]) -> Complex[Tensor, "... n n"]:
+    """The inverse of a positive definite matrix.
+
+    On a CPU, LAPACK takes one matrix at a time on one thread. For many small ones Gauss-Jordan elimination,
+    with the batch as the innermost axis, is twice as fast.
+    """
+    size = matrix.shape[-1]
+    if size > 16 or matrix.shape[:-2].numel() < 64 or matrix.requires_grad or not matrix.is_cpu:
+        return torch.linalg.inv(matrix)
+    work = matrix.reshape(-1, size, size).permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
+    for index, row in enumerate(work):
+        pivot, column = row[index].real.reciprocal(), work[:, index : index + 1].clone()
+        work[:, index] = 0
+        row[index] = 1
+        scaled = row * pivot
+        work.addcmul_(column, scaled, value=-1)
+        row.copy_(scaled)
+    return work.permute(2, 0, 1).contiguous().view_as(matrix)
 
 
 def eigh(matrix: Complex[Tensor, "... n n"]) -> tuple[Float[Tensor, "... n"], Complex[Tensor, "... n n"]]:

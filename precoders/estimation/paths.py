@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
-from precoders.arrays import Paths, element_offsets, frequency_grid, ramp
+from precoders.arrays import Paths, element_offsets, frequency_grid
 from precoders.errors import require
-from precoders.linalg import diagonal, energy, positive, power, regularize, solve_hermitian
+from precoders.linalg import diagonal, energy, identity, positive, power, regularize, solve_hermitian
 from precoders.observation import Estimate, Observation
 from precoders.system import System
 
@@ -82,7 +82,7 @@ class PathEstimator(nn.Module):
         active, residual = torch.arange(len(target), device=target.device), target
         used = 1
         for count in range(1, limit + 1):
-            peak, where = power(residual @ beams).sum(-2).max(-1)
+            peak, where = _row_power(residual @ beams).max(-1)
             found = peak > threshold * noise[active]
             active, left = active[found], energy(residual)[found] - peak[found]
             if not len(active):
@@ -133,19 +133,20 @@ class _PathModel:
     ) -> None:
         self.num_tx, self.used = num_tx, used
         offsets = element_offsets(num_tx, like)
-        self.factors = torch.stack([torch.ones_like(offsets), -1j * offsets])
-        self.projection = None
-        if pilot_matrix is not None:
-            self.projection = (self.factors[:, None] * pilot_matrix.conj()).flatten(0, 1).mT
+        sensing = identity(num_tx, like) if pilot_matrix is None else pilot_matrix.mH
+        sensing = torch.stack([sensing, -1j * offsets[:, None] * sensing], 1)
+        # Elements m and −m have conjugate responses, so an atom is a real combination of cosines and sines.
+        half = num_tx // 2
+        upper, lower = sensing[half:], sensing[: num_tx - half].flip(0) * (offsets[half:] > 0)[:, None, None]
+        self.offsets, self.basis = offsets[half:], torch.view_as_real(torch.cat([upper + lower, -1j * (upper - lower)]))
 
-    def atoms(self, frequency: Float[Tensor, "..."]) -> Complex[Tensor, "... 2 measurements"]:
-        """`b(ω)` and its derivative."""
-        rows = ramp(-frequency, self.num_tx)
+    def atoms(self, frequency: Float[Tensor, "..."], orders: int = 1) -> Complex[Tensor, "... orders measurements"]:
+        """`b(ω)`, and with two orders its derivative."""
+        phase = frequency[..., None] * self.offsets
+        waves = torch.cat([phase.cos(), phase.sin()], -1)
         if self.used is not None:
-            rows = rows * self.used[..., None]
-        if self.projection is None:
-            return rows[..., None, :] * self.factors
-        return (rows @ self.projection).unflatten(-1, (2, -1))
+            waves = waves * self.used[..., None]
+        return torch.view_as_complex((waves @ self.basis[:, :orders].flatten(1)).unflatten(-1, (orders, -1, 2)))
 
     def fit(
         self,
@@ -154,7 +155,7 @@ class _PathModel:
         ridge: Float[Tensor, " n"],
     ) -> tuple[Complex[Tensor, "n rx paths"], Complex[Tensor, "n rx measurements"]]:
         """The gains and the residual."""
-        atoms = self.atoms(frequency)[..., 0, :].contiguous()
+        atoms = self.atoms(frequency)[..., 0, :]
         gains = solve_hermitian(regularize(atoms @ atoms.mH, ridge), atoms @ target.mH).mH
         return gains, target - gains @ atoms
 
@@ -166,7 +167,7 @@ class _PathModel:
     ) -> Float[Tensor, "n paths"]:
         """A damped Gauss-Newton step in all frequencies, with the gains eliminated."""
         count = frequency.shape[-1]
-        stacked = torch.cat([*self.atoms(frequency).unbind(-2), target], -2)
+        stacked = torch.cat([*self.atoms(frequency, 2).unbind(-2), target], -2)
         gram = stacked[:, : 2 * count] @ stacked.mH
         solved = solve_hermitian(regularize(gram[:, :count, :count], ridge), gram[:, :count, count:])
         projected = gram[:, count:, count:] - gram[:, count:, :count] @ solved
@@ -176,6 +177,12 @@ class _PathModel:
         damping = 0.01 * diagonal(curvature).abs() + ridge[:, None]
         step = solve_hermitian(curvature + torch.diag_embed(damping), slope)[..., 0]
         return step.clamp(-math.pi / self.num_tx, math.pi / self.num_tx)
+
+
+def _row_power(rows: Complex[Tensor, "n rx beams"]) -> Float[Tensor, "n beams"]:
+    """`power(rows).sum(-2)`, in fewer passes over memory."""
+    parts = torch.view_as_real(rows).square().sum(1)
+    return parts[..., 0] + parts[..., 1]
 
 
 def _gamma_quantile(order: int, tail: float) -> float:

@@ -1,6 +1,7 @@
 """The commands `precoders-evaluate`, `precoders-train` and `precoders-report`."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -70,6 +71,7 @@ def _train(config: DictConfig) -> None:
 
 def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
     schema.register()
+    gc.freeze()  # or each full collection walks all that torch has imported
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", type=Path)
     folder = parser.parse_known_args()[0].config_dir

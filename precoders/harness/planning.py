@@ -19,8 +19,8 @@ from precoders.power import PowerModel
 from precoders.studies.setup import Setup
 from precoders.system import System
 
-_CHUNK_BYTES = 2**29
-_LARGEST_CHUNK = 5 * BLOCK
+_CHUNK_BYTES = 600 * 2**20
+_LARGEST_CHUNK = 10 * BLOCK
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,7 @@ def _chunk_size(settings: Settings, system: System, dtype: torch.dtype, trials: 
     paths = size("channel", "num_paths") * size("channel", "num_clusters") * size("channel", "num_rays")
     measurements = size("csi", "num_slots") * system.num_rf
     working = antennas * (96 * size("csi", "history") + 64 * system.num_rx) + 8 * system.num_tx**2
+    working += 4 * system.num_users * (system.num_rf * system.num_rx) ** 2
     per_realization = dtype.itemsize * working
     drawn = (
         64

@@ -10,7 +10,7 @@ from precoders.batching import map_tensors, put, take
 from precoders.errors import require
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.paths import PathEstimator
-from precoders.linalg import identity, per_user, power, receive_modes, unit_columns, unit_power, whitener
+from precoders.linalg import per_user, power, receive_modes, unit_columns, unit_power, whitener
 from precoders.links import split_powers
 from precoders.methods.base import Method
 from precoders.observation import Estimate, Observation
@@ -112,12 +112,12 @@ class Proposed(Method):
         """Lines 10 and 11, and the sum rate that the ratio of expected powers predicts."""
         channel = inputs.channel
         precoder = self.baseband(channel, inputs.combiner, noise_var, inputs.to_chains)
-        received, scatter = per_user(channel.mean, precoder), channel.path_scatter(precoder)
-        white = channel.white_var[..., None, None]
-        uncertain = (channel.gains * scatter.sum(-1)[..., None, :]) @ channel.gains.mH
-        combiner = self.combiner(received, noise_var, uncertain + white * identity(received.shape[-2], white))
-        filters = unit_columns(combiner).mH
-        powers = power(filters @ received) + power(filters @ channel.gains) @ scatter
-        powers = powers + white * power(precoder).sum(-2)[..., None, None, :]
-        wanted, interfering = split_powers(powers.flatten(-3, -2))
-        return _Iterate(precoder, combiner, (1 + wanted / (interfering + noise_var)).log2().sum(-1))
+        received, (total, own) = per_user(channel.mean, precoder), channel.uncertain_reception(precoder)
+        combiner = self.combiner(received, noise_var, total)
+        filters = unit_columns(combiner).mH.resolve_conj()
+        wanted, interfering = split_powers(power(filters @ received).flatten(-3, -2))
+        weights = filters[..., :, None] * filters.conj()[..., None, :]
+        kept, leaked = (
+            (weights * part).real.sum((-2, -1)).flatten(-2).clamp_min(0) for part in (own, total.unsqueeze(-3) - own)
+        )
+        return _Iterate(precoder, combiner, (1 + (wanted + kept) / (interfering + leaked + noise_var)).log2().sum(-1))

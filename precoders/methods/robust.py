@@ -8,26 +8,28 @@ from torch import Tensor, nn
 
 from precoders.errors import require
 from precoders.estimation.drift import DriftModel
-from precoders.linalg import identity, per_user, receive_modes, regularize
+from precoders.linalg import energy, mode_rows, per_user, regularize
 from precoders.methods.base import Method
 from precoders.observation import Estimate, Observation
 from precoders.precoding import Precoding
-from precoders.stages.baseband import MMSEBaseband
 from precoders.stages.factorization import HybridFactorization
+from precoders.stages.linear import LinearPrecoder
 from precoders.stages.stochastic_wmmse import StochasticWMMSE
 from precoders.stages.wmmse import WMMSE, Receivers
-from precoders.statistics.moments import ChannelMoments, EquivalentChannel
+from precoders.statistics.moments import ChannelMoments
 from precoders.system import System
+
+_START_LOADING = 0.01  # the start's regulariser allows for this share of the channel being unknown
 
 
 @dataclass(frozen=True)
 class _Prepared:
     estimate: Estimate
-    channel: EquivalentChannel | None
+    mean_modes: Complex[Tensor, "... streams tx"] | None
 
 
 class Robust(Method):
-    """Stochastic WMMSE from the unconstrained MMSE precoder, then a factorisation in the WMMSE metric.
+    """Stochastic WMMSE from the MMSE precoder of the mean channel, then a factorisation in the WMMSE metric.
 
     With no drift to model the first part is plain WMMSE.
 
@@ -53,21 +55,21 @@ class Robust(Method):
         self.drift_model = drift_model or DriftModel(system)
         self.solver = solver or StochasticWMMSE()
         self.factorization = factorization or HybridFactorization(system)
-        self.moments, self.start, self.wmmse = (ChannelMoments(), MMSEBaseband(system), WMMSE(system.num_streams))
+        self.moments, self.start, self.wmmse = (ChannelMoments(), LinearPrecoder(), WMMSE(system.num_streams))
 
     def prepare(self, observation: Observation) -> _Prepared:
         estimate = self.drift_model(self.estimate(observation), observation)
         if estimate.drift is None:
             return _Prepared(estimate, None)
-        return _Prepared(estimate, self.moments(estimate).through(identity(self.system.num_tx, estimate.matrix)))
+        return _Prepared(estimate, mode_rows(self.moments(estimate).mean, self.system.num_streams))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
-        estimate, channel = prepared.estimate, prepared.channel
+        estimate, modes = prepared.estimate, prepared.mean_modes
         weights = None if self.user_weights is None else estimate.error_var.new_tensor(self.user_weights)
-        if channel is None:
+        if modes is None:
             analog, baseband = self._without_drift(estimate.matrix, noise_var + estimate.error_var, weights)
         else:
-            start = self.start(channel, receive_modes(channel.mean, self.system.num_streams), noise_var)
+            start = self.start(modes, self.system.total_streams * noise_var + _START_LOADING * energy(modes))
             target, surrogate = self.solver(estimate, noise_var, start, weights)
             analog, baseband = self.factorization(target, surrogate.quadratic)
         return self.complete(Precoding(baseband, analog), estimate, noise_var)

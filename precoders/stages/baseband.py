@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from precoders.errors import require
 from precoders.hardware import dac_penalty
-from precoders.linalg import identity, power, regularize, unit_columns, unit_power
+from precoders.linalg import identity, regularize, unit_columns, unit_power
 from precoders.statistics.moments import EquivalentChannel
 from precoders.system import System
 
@@ -33,28 +33,20 @@ class MMSEBaseband(nn.Module):
     ) -> Complex[Tensor, "... chains streams"]:
         """`to_chains` is T where `channel` is seen through `F_RF T`; the DAC noise needs it."""
         filters = unit_columns(combiner).mH
-        users, user_streams = filters.shape[-3:-1]
-        mean = filters @ channel.mean
-        rows = mean.flatten(-3, -2)
-        moment = rows.mH @ rows
-        drifts = bool(channel.gains.shape[-1])
-        if drifts:
-            strength = power(filters @ channel.gains)
-            spectra = (strength @ channel.spectra).flatten(-3, -2).to(rows.dtype)
-            transform, coherent = channel.transform, channel.path_means.flatten(-3, -2)
-            moment = moment + (channel.adjoint * spectra.sum(-2, keepdim=True)) @ transform
-            moment = moment - coherent.mH @ (strength.sum(-2).flatten(-2)[..., None] * coherent)
-        white = channel.white_var.repeat_interleave(user_streams, -1)
+        rows = (filters @ channel.mean).flatten(-3, -2)
+        spread = None if channel.covariance is None else channel.stream_covariance(filters)
+        moment = rows.mH @ rows if spread is None else rows.mH @ rows + spread.sum(-3)
+        white = channel.white_var.repeat_interleave(filters.shape[-2], -1)
         if self.dac_bits is not None:
             to_chains = identity(rows.shape[-1], rows) if to_chains is None else to_chains
             analog = torch.linalg.pinv(to_chains)
             moment = moment + to_chains.mH @ dac_penalty(analog.mH @ moment @ analog, self.dac_bits) @ to_chains
         factors = torch.linalg.lu_factor(regularize(moment, (white + noise_var).sum(-1)))
         precoder = unit_columns(torch.linalg.lu_solve(*factors, rows.mH))
-        for _ in range(self.refinements if drifts else 0):
-            own = precoder.mT.unflatten(-2, (users, user_streams))
-            product = mean.conj() * (mean * own).sum(-1, keepdim=True)
-            product = product - ((strength * (own @ channel.path_means.mT)).conj() @ channel.path_means).conj()
-            product = (product.flatten(-3, -2) + (spectra * (precoder.mT @ transform.mT)) @ channel.adjoint.mT).mT
-            precoder = unit_columns(torch.linalg.lu_solve(*factors, product + white[..., None, :] * precoder))
+        if spread is not None:
+            for _ in range(self.refinements):
+                beams = precoder.mT
+                product = rows.conj() * (rows * beams).sum(-1, keepdim=True) + white[..., None] * beams
+                product = product + (spread * beams[..., None, :]).sum(-1)
+                precoder = unit_columns(torch.linalg.lu_solve(*factors, product.mT))
         return unit_power(precoder)

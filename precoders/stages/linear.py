@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.errors import require
-from precoders.linalg import identity, positive, regularize
+from precoders.linalg import invert_hermitian, positive, regularize
 
 Normalization = Literal["stream", "total"]
 
@@ -27,15 +27,11 @@ class LinearPrecoder(nn.Module):
     def forward(
         self, rows: Complex[Tensor, "... streams n"], alpha: float | Float[Tensor, "..."] | None
     ) -> Complex[Tensor, "... n streams"]:
-        beams = rows.conj().resolve_conj()  # Fᵀ, so that each stream's entries lie together
-        if alpha is not None:
-            lower = torch.linalg.cholesky(regularize(beams @ rows.mT, alpha))
-            root = torch.linalg.solve_triangular(lower, identity(lower.shape[-1], lower), upper=False)
-            beams = (root.mH @ root) @ beams
+        beams = rows.resolve_conj() if alpha is None else invert_hermitian(regularize(rows @ rows.mH, alpha)) @ rows
         parts = torch.view_as_real(beams).flatten(-2)
         norms = torch.linalg.vector_norm(parts, dim=-1, keepdim=True)
         scale = (norms > 0) / positive(norms) if self.normalize == "stream" else torch.ones_like(norms)
         scale = scale / positive(torch.linalg.vector_norm(scale * norms, dim=-2, keepdim=True))
         # A second array of this size would cost as much as the inverse; autograd needs one, though.
         in_place = alpha is not None and not parts.requires_grad
-        return torch.view_as_complex((parts.mul_(scale) if in_place else parts * scale).unflatten(-1, (-1, 2))).mT
+        return torch.view_as_complex((parts.mul_(scale) if in_place else parts * scale).unflatten(-1, (-1, 2))).mH

@@ -8,8 +8,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.arrays import Paths, ramp_sum, spatial_frequency
-from precoders.batching import map_tensors
-from precoders.linalg import per_user, phasor, power
+from precoders.batching import in_pieces, map_tensors
+from precoders.linalg import identity, per_user, phasor, power
 from precoders.observation import Estimate
 from precoders.statistics.gaussian import BivariateGaussian
 
@@ -54,33 +54,64 @@ class Moments:
         return product + toeplitz[..., :num_tx].mT - coherent
 
     def through(self, analog: Complex[Tensor, "... tx chains"]) -> "EquivalentChannel":
-        """The moments of `H_k @ analog`."""
-        bins = self.spectra.shape[-1]
-        transform = torch.fft.fft(analog, bins, dim=-2, norm="ortho") if bins else analog[..., :0, :]
-        transform, adjoint = transform.contiguous(), transform.mH.resolve_conj().contiguous()
-        mean, path_means = per_user(self.mean, analog), per_user(self.path_means, analog)
-        return EquivalentChannel(mean, self.gains, path_means, self.spectra, self.white_var, transform, adjoint)
+        """The moments of `H_k @ analog`, for an `analog` with orthonormal columns."""
+        mean = per_user(self.mean, analog)
+        if not self.gains.shape[-1]:
+            return EquivalentChannel(mean, None, self.white_var)
+        users = self.gains.shape[-3]
+        transform = torch.fft.fft(analog, self.spectra.shape[-1], dim=-2, norm="ortho")
+
+        def covariance(pairs: Tensor, spectra: Tensor, transform: Tensor, path_means: Tensor) -> Tensor:
+            # The spectra are real, so the product runs on real and imaginary parts side by side.
+            toeplitz = spectra @ torch.view_as_real(_outer(transform)).flatten(-2)
+            scatter = torch.view_as_complex(toeplitz.unflatten(-1, (-1, 2))) - _outer(path_means)
+            return pairs.unflatten(-2, (users, -1)).mT @ scatter.unflatten(-2, (users, -1))
+
+        pairs, spectra, path_means = (x.flatten(-3, -2) for x in (_outer(self.gains.mT), self.spectra, self.path_means))
+        item_bytes = analog.element_size() * analog.shape[-1] ** 2 * transform.shape[-2]
+        dense = in_pieces(covariance, item_bytes, pairs, spectra, transform, path_means @ analog)
+        return EquivalentChannel(mean, dense, self.white_var)
 
 
 @dataclass(frozen=True)
 class EquivalentChannel:
-    """`Moments` behind an analog stage with orthonormal columns, whose Fourier transform is `transform`.
+    """`Moments` behind an analog stage.
 
-    Its `adjoint` is stored too, since every product with a conjugate view would copy it.
+    Attributes:
+        covariance: `E[conj(e_rc) e_r'c']` of the drifting part e, at row (r, r') and column (c, c'). `None`
+            without drift.
     """
 
     mean: Complex[Tensor, "... users rx chains"]
-    gains: Complex[Tensor, "... users rx paths"]
-    path_means: Complex[Tensor, "... users paths chains"]
-    spectra: Float[Tensor, "... users paths bins"]
+    covariance: Complex[Tensor, "... users rx*rx chains*chains"] | None
     white_var: Float[Tensor, "... users"]
-    transform: Complex[Tensor, "... bins chains"]
-    adjoint: Complex[Tensor, "... chains bins"]
 
-    def path_scatter(self, precoder: Complex[Tensor, "... chains streams"]) -> Float[Tensor, "... users paths streams"]:
-        """`E|e_n f_j|²`: the power of each stream that a path of unit gain delivers incoherently."""
-        total = per_user(self.spectra, power(self.transform @ precoder))
-        return (total - power(per_user(self.path_means, precoder))).clamp_min(0)
+    def stream_covariance(
+        self, filters: Complex[Tensor, "... users n rx"]
+    ) -> Complex[Tensor, "... streams chains chains"]:
+        """`E[gᴴ g]` for the drifting part g of each stream's row, `filters @ e`."""
+        assert self.covariance is not None
+        return (_outer(filters) @ self.covariance).flatten(-3, -2).unflatten(-1, (self.mean.shape[-1], -1))
+
+    def uncertain_reception(
+        self, precoder: Complex[Tensor, "... chains streams"]
+    ) -> tuple[Complex[Tensor, "... users rx rx"], Complex[Tensor, "... users user_streams rx rx"]]:
+        """The covariance of what drift and estimation error deliver: of all streams, and of each own stream."""
+        users, num_rx = self.mean.shape[-3:-1]
+        shares = power(precoder).sum(-2).unflatten(-1, (users, -1))
+        shares = torch.cat([shares.sum((-2, -1), keepdim=True).expand_as(shares[..., :1]), shares], -1)
+        both = (self.white_var[..., None] * shares)[..., None, None] * identity(num_rx, precoder)
+        if self.covariance is not None:
+            own = _outer(precoder.mT).unflatten(-2, (users, -1))
+            sent = torch.cat([own.sum((-3, -2), keepdim=True).expand_as(own[..., :1, :]), own], -2)
+            both = both + (sent @ self.covariance.mT).unflatten(-1, (num_rx, num_rx)).mT
+        return both[..., 0, :, :], both[..., 1:, :, :]
+
+
+def _outer(rows: Complex[Tensor, "... n"]) -> Complex[Tensor, "... n*n"]:
+    """`rowᴴ row`, flattened."""
+    rows = rows.contiguous()
+    return (rows.conj().resolve_conj()[..., :, None] * rows[..., None, :]).flatten(-2)
 
 
 class ChannelMoments(nn.Module):

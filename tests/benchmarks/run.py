@@ -23,11 +23,15 @@ from tests.oracles import textbook_wmmse
 SYSTEM = p.System()
 
 
-def race(name, count, ours, peer, repeats):
-    """The best of `repeats` turns each, taken alternately. Returns both answers."""
+def race(name, count, ours, peer, repeats, pause=0.0):
+    """The best of `repeats` turns each, taken alternately. Returns both answers.
+
+    The pause lets the threads of the other library stop spinning.
+    """
     times, answers = [[], []], [None, None]
     for _ in range(repeats):
         for side, work in enumerate((ours, peer)):
+            time.sleep(pause)
             begun = time.perf_counter()
             answers[side] = work()
             times[side].append(time.perf_counter() - begun)
@@ -65,6 +69,7 @@ def wmmse():
             [textbook_wmmse(h, 0.1, f, 30) for h, f in zip(channel.numpy(), start.numpy(force=True), strict=True)]
         ),
         2,
+        0.5,
     )
     np.testing.assert_allclose(ours.numpy(force=True), peer, atol=1e-4)
 
@@ -76,7 +81,8 @@ def proposed():
         len(scene.channel),
         lambda: p.Proposed(SYSTEM)(scene.observation).matrix,
         lambda: torch.from_numpy(numpy_proposed.run(scene.observation, SYSTEM)),
-        3,
+        5,
+        0.5,
     )
     # Subspace iteration leaves a few phases one step from those of the full EVD, so the rates are compared.
     rates = [float(p.sum_rate(scene.channel, precoder, 10).mean()) for precoder in (ours, peer)]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import precoders as p
-from precoders.linalg import solve_hermitian
+from precoders.linalg import invert_hermitian, solve_hermitian
 from precoders.metrics.downlink import Downlink
 from precoders.stages.two_phasors import shaped_pairs
 from precoders.statistics.moments import Moments
@@ -18,10 +18,11 @@ def gaussian(generator, *shape):
 
 @given(st.integers(1, 4), st.integers(0, 99))
 def test_written_out_solves_are_lapacks(size, seed):
-    factor = gaussian(torch.Generator().manual_seed(seed), 3, size, size + 2)
+    factor = gaussian(torch.Generator().manual_seed(seed), 70, size, size + 2)
     torch.testing.assert_close(
         solve_hermitian(factor @ factor.mH, factor), torch.linalg.solve(factor @ factor.mH, factor)
     )
+    torch.testing.assert_close(invert_hermitian(factor @ factor.mH), torch.linalg.inv(factor @ factor.mH))
 
 
 @pytest.mark.parametrize("covariance", ["user", "pooled"])

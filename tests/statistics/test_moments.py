@@ -28,6 +28,12 @@ def test_moments_match_monte_carlo(std_angle, std_phase, rho, dtype, generator):
     assert (second - stacked.mH @ stacked / len(channels)).abs().max() < 0.02 * scale
 
     basis = torch.linalg.qr(torch.randn(64, 3, dtype=dtype, generator=generator))[0]
-    scatter = moments.through(basis).path_scatter(torch.eye(3, dtype=dtype))[0]
-    predicted = paths.gains[0].abs().square() @ scatter
-    torch.testing.assert_close(predicted, (channels @ basis).var(0), rtol=0.08, atol=1e-4)
+    equivalent, seen = moments.through(basis), channels @ basis
+    errors, filters = seen - seen.mean(0), torch.randn(1, 1, 2, dtype=dtype, generator=generator)
+    beam = torch.randn(3, 1, dtype=dtype, generator=generator)
+    for predicted, samples in (
+        (equivalent.stream_covariance(filters)[0], (filters @ errors).mH),
+        (equivalent.uncertain_reception(beam)[0][0], errors @ beam),
+    ):
+        measured = (samples @ samples.mH).mean(0)
+        assert (predicted - measured).norm() < 0.05 * measured.norm() + 1e-4

@@ -55,7 +55,7 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 def proposed(soundings, pilot_var, pilots, drift_samples, noise_var, num_rf, bits, threshold):
     """The precoder F. `threshold` is the detection level over the noise."""
     (users, num_rx, measurements), num_tx = soundings.shape, pilots.shape[1]
-    grid = (np.arange(4 * num_tx) - (4 * num_tx - 1) / 2) * np.pi / (2 * num_tx)
+    grid = (np.arange(3 * num_tx) - (3 * num_tx - 1) / 2) * 2 * np.pi / (3 * num_tx)
     beams = rows(grid, num_tx) @ pilots.conj().T
     beams /= np.linalg.norm(beams, axis=1, keepdims=True)
     drift = drift_samples.mean(0), np.cov(drift_samples.T, bias=True)

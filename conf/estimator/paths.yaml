@@ -1,5 +1,5 @@
 _target_: precoders.PathEstimator
 max_paths: 16
-oversampling: 4
+oversampling: 3
 refinements: 2
 false_alarms: 0.1

@@ -5,4 +5,4 @@ methods:
   dbp_full: {base: dbp, full_power: true}
 figures:
   - {name: sum_rate, metrics: [sum_rate]}
-  - {name: efficiency, title: "Rate against energy efficiency, along the SNR", metrics: [sum_rate], x_metric: energy_efficiency}
+  - {name: efficiency, title: "Rate against energy efficiency, along the SNR", metrics: [sum_rate], x_metric: energy_efficiency, xscale: log}

@@ -1,7 +1,7 @@
 """Channels and estimates that come from a user's files."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Literal, get_args
 
 import torch
@@ -49,9 +49,9 @@ class FileChannel(Channel):
         file = ChannelFile(path, key, imag_key, axes, conjugate, subcarrier, normalize, allow_real)
         users = system.num_users if file.num_drops is None else file.num_users
         try:
-            system = replace(system, num_tx=file.num_tx, num_rx=file.num_rx, num_users=users)
+            system = System(**asdict(system) | {"num_tx": file.num_tx, "num_rx": file.num_rx, "num_users": users})
         except InputError as error:
-            raise InputError(f"system.{error}; the sizes in brackets follow from {path}") from None
+            raise InputError(f"system.{error}; {path} has {file.num_rx} × {file.num_tx} antennas") from None
         super().__init__(system)
         self.file, self.path, self.fingerprint, self.num_steps = file, path, file.fingerprint, file.num_steps
         self.use(split)

@@ -54,7 +54,7 @@ class GridOMP(nn.Module):
         beams = grid_beams(self.oversampling * self.system.num_tx, self.system.num_tx, sounding)
         atoms = beams @ pilots.mH
         weight = positive(power(atoms).sum(-1)).reciprocal().expand(*noise.shape, -1).clone()
-        prior = power(sounding).mean((-2, -1)) / 8
+        prior = power(sounding).mean((-2, -1)) / 32  # off-grid paths spread over many atoms
         chosen, priors, residual = [], [], sounding
         for _ in range(min(self.max_atoms, len(pilots), len(beams))):
             best = (power(residual @ atoms.mH).sum(-2) * weight).argmax(-1)

@@ -34,7 +34,7 @@ class PathEstimator(nn.Module):
         self,
         system: System,
         max_paths: int = 16,
-        oversampling: int = 4,
+        oversampling: int = 3,
         refinements: int = 2,
         false_alarms: float = 0.1,
     ) -> None:

@@ -26,6 +26,7 @@ class FigureSpec:
     x: str | None = None
     x_metric: str | None = None
     methods: list[str] | None = None
+    xscale: Literal["linear", "log"] = "linear"
     yscale: Literal["linear", "log"] = "linear"
     ymin: float | None = None
 

@@ -4,6 +4,7 @@ import io
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import matplotlib
@@ -20,7 +21,6 @@ _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
     "pdf.fonttype": 42,
-    "text.parse_math": False,
     "axes.axisbelow": True,
 }
 _DENSE = 20  # points on a curve from which intervals are a band and markers are thinned
@@ -61,7 +61,7 @@ def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
         panels[row.metric, ", ".join(setting(name, row.columns.get(name)) for name in others)].append(row)
     across = {(row.method, show(row.columns)): row for row in rows if row.metric == spec.x_metric}
     methods = [method for method in styles if any(row.method == method for row in shown)]
-    names = {method: named(method, notes) for method in methods}
+    names = {method: _literal(named(method, notes)) for method in methods}
 
     with matplotlib.rc_context(_STYLE):
         columns = 2 if len(panels) == 4 else min(len(panels), 3)
@@ -73,11 +73,16 @@ def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
             first.setdefault(metric, axes)
             if x == "method":
                 _dots(axes, members, styles, names)
-                axes.set(xlabel=label(metric), xscale=spec.yscale)
+                axes.set(xlabel=_literal(label(metric)), xscale=spec.xscale)
             else:
                 _curves(axes, members, x, across if spec.x_metric else None, styles)
-                axes.set(xlabel=label(spec.x_metric or x), ylabel=label(metric), yscale=spec.yscale)
-            axes.set_title(heading)
+                axes.set(
+                    xlabel=_literal(label(spec.x_metric or x)),
+                    ylabel=_literal(label(metric)),
+                    xscale=spec.xscale,
+                    yscale=spec.yscale,
+                )
+            axes.set_title(_literal(heading))
             axes.grid(color="0.9")
         if spec.ymin is not None:
             for axes in first.values():
@@ -91,19 +96,30 @@ def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
                 handles,
                 list(names.values()),
                 loc="outside lower center",
-                ncols=min(len(methods), 4),
+                ncols=max(
+                    1,
+                    min(
+                        len(methods),
+                        int(13 * figure.get_figwidth() * len(methods) / sum(len(name) + 8 for name in names.values())),
+                    ),
+                ),
                 frameon=False,
                 handlelength=3,
             )
         least, most = min(row.count for row in shown), max(row.count for row in shown)
         remarks = [setting("snr_db", shown[0].columns["snr_db"])] if "snr_db" not in varying(shown) else []
         remarks.append(f"{least if least == most else f'{least} to {most}'} realisations, 95% intervals")
-        figure.suptitle(f"{spec.title or title}\n{', '.join(remarks)}", fontsize=9)
+        figure.suptitle(f"{_literal(spec.title or title)}\n{', '.join(remarks)}", fontsize=9)
         png, pdf = io.BytesIO(), io.BytesIO()
         figure.savefig(png, format="png", dpi=150)
         figure.set_layout_engine("none")
         figure.savefig(pdf, format="pdf")
     return Drawing(spec.name, spec.title or title, png.getvalue(), pdf.getvalue())
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
 
 
 def _line(style: Style, width: float = 1.2) -> dict[str, Any]:
@@ -136,8 +152,9 @@ def _curves(
     values = {show(row.columns[x]): row.columns[x] for row in rows}
     numeric = all(type(value) in (int, float) for value in values.values())
     places = values if numeric else {text: place for place, text in enumerate(values)}
-    if across is None and (not numeric or len(values) <= 7):
-        axes.set_xticks(list(places.values()), [setting_value(x, value) for value in values.values()])
+    steps = [b - a for a, b in pairwise(sorted(places.values()))]
+    if across is None and (not numeric or 14 * min(steps, default=1) >= sum(steps)):
+        axes.set_xticks(list(places.values()), [_literal(setting_value(x, value)) for value in values.values()])
     for method, style in styles.items():
         curve = sorted((row for row in rows if row.method == method), key=lambda row: places[show(row.columns[x])])
         xs, xerr = [places[show(row.columns[x])] for row in curve], None

@@ -26,17 +26,18 @@ class World:
         return [part.describe() for part in (self.channel, self.csi) if hasattr(part, "describe")]  # type: ignore[operator]
 
 
+class _AwaitingFile(System):
+    """A system whose sizes are checked only once a file has replaced some of them."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
 def build_channel(settings: Settings) -> Channel:
     """The channel. Its `system` is the run's: a file brings its own antenna counts."""
     require(settings["seed"] >= 0, "seed", settings["seed"], "zero or more")
-    node = settings["system"]
-    if "path" in settings["channel"]:
-        # The file's sizes are not known yet, so for now the configured ones must not be what fails.
-        sizes = {"num_tx": node.get("num_rf"), "num_rx": node.get("num_streams")}
-        node = node | {
-            key: max(node[key], size) for key, size in sizes.items() if type(size) is type(node.get(key)) is int
-        }
-    return build(settings["channel"], "channel", system=build(node, "system", System))
+    kind = _AwaitingFile if settings["channel"].get("_target_", "").endswith(".FileChannel") else System
+    return build(settings["channel"], "channel", system=build(settings["system"], "system", kind))
 
 
 def build_world(settings: Settings, channel: Channel, channel_name: str, composer: Composer) -> World:

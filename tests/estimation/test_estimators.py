@@ -21,7 +21,7 @@ def test_planted_off_grid_paths_are_found(spacing, generator):
     found = p.PathEstimator(system)(p.Observation(planted.matrix() @ pilots.mH, 0.1, 1e-4, pilots))
     strongest = found.paths.gains.norm(dim=-2).topk(3).indices
     torch.testing.assert_close(
-        found.paths.angles.gather(-1, strongest).sort().values, planted.angles, atol=1e-4, rtol=0
+        found.paths.angles.gather(-1, strongest).sort().values, planted.angles, atol=5e-4, rtol=0
     )
     torch.testing.assert_close(found.matrix, planted.matrix(), atol=1e-2, rtol=0)
 

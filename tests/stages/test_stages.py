@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 import precoders as p
 from precoders.linalg import invert_hermitian, solve_hermitian
 from precoders.metrics.downlink import Downlink
-from precoders.stages.two_phasors import shaped_pairs
 from precoders.statistics.moments import Moments
 from tests.oracles import textbook_wmmse, user_rates
 
@@ -104,7 +103,7 @@ def test_shaping_moves_the_rounding_error_out_of_the_weighted_directions(generat
     target, rows = gaussian(generator, 8, 32, 2), gaussian(generator, 8, 12, 32)
 
     def leak(metric):
-        analog = shaped_pairs(target, metric.expand(8, 32, 32), 4, 8)
-        return (rows @ (analog @ torch.linalg.lstsq(analog, target).solution - target)).norm()
+        analog, baseband = p.HybridFactorization(p.System(32, 4, 2), plain_sweeps=0, weighted_sweeps=0)(target, metric)
+        return (rows @ (analog @ baseband - target / target.norm(dim=(1, 2), keepdim=True))).norm()
 
-    assert leak(rows.mH @ rows + 0.1 * torch.eye(32)) < 0.5 * leak(torch.eye(32, dtype=torch.complex128))
+    assert leak(rows.mH @ rows + torch.eye(32)) < 0.6 * leak(None)

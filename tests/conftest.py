@@ -49,8 +49,8 @@ def evaluate(tmp_path):
             *overrides,
         ]
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-            evaluation.evaluate(*_composed("evaluate", words), words, tmp_path / name)
-        return tmp_path / name
+            evaluation.evaluate(*_composed("evaluate", words), words, tmp_path / str(name))
+        return tmp_path / str(name)
 
     return run
 

@@ -1,6 +1,7 @@
 """DLP's weights on disk: tensors and plain data only."""
 
 import hashlib
+import shlex
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -90,11 +91,14 @@ class Weights:
             self._refuse(
                 "another pilot matrix (it follows system.num_rf, system.phase_bits, csi.num_slots and csi.seed)"
             )
-        if self.provenance and self.provenance.channel != self.stored["channel"]["name"]:
-            trained_on = self.stored["channel"]["name"]
-            warnings.warn(
-                f"DLP was trained on channel={trained_on}. For a fair comparison: {self._command()}", stacklevel=1
-            )
+        if self.provenance:
+            words = set(shlex.split(self.provenance.overrides)) ^ set(shlex.split(self.stored["channel"]["overrides"]))
+            if keys := sorted({word.partition("=")[0] for word in words if word.startswith("channel")}):
+                warnings.warn(
+                    f"DLP was trained on a channel that differs in {', '.join(keys)}, which may cost it rate; "
+                    "train.py takes the same channel overrides",
+                    stacklevel=1,
+                )
 
     def _require_equal(self, name: str) -> None:
         if (trained := self.stored["system"][name]) != getattr(self.system, name):

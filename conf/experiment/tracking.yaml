@@ -9,7 +9,8 @@ snr_db: [10]
 chunk_size: 50
 csi: {history: 72, lag: 0}                              # the steps that are followed
 mismatch: {speeds: [0.05, 0.3, 1.0], dwell_steps: 40}  # 1.5, 9 and 30 km/h
-method: {max_iterations: 1}
+methods:
+  proposed: {max_iterations: 1}
 study:
   _target_: precoders.studies.sounding.SoundingStudy
   periods: [1, 2, 3, 4, 6, 12]

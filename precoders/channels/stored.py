@@ -48,8 +48,14 @@ class FileChannel(Channel):
         require(split in get_args(Split), "split", split, "all, train, validation or test")
         file = ChannelFile(path, key, imag_key, axes, conjugate, subcarrier, normalize, allow_real)
         users = system.num_users if file.num_drops is None else file.num_users
+        sizes = {"num_tx": file.num_tx, "num_rx": file.num_rx, "num_users": users}
+        for name, size in sizes.items():
+            if getattr(system, name) not in (size, getattr(System, name)):
+                raise InputError(
+                    f"system.{name} is {getattr(system, name)}, but {path} fixes it at {size}; leave it unset"
+                )
         try:
-            system = System(**asdict(system) | {"num_tx": file.num_tx, "num_rx": file.num_rx, "num_users": users})
+            system = System(**asdict(system) | sizes)
         except InputError as error:
             raise InputError(f"system.{error}; {path} has {file.num_rx} × {file.num_tx} antennas") from None
         super().__init__(system)

@@ -1,5 +1,6 @@
 """The paper's claims, each with its setting and the rule for its verdict."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from precoders.studies.series import Series
 
 TITLE = "Measured values with 95% bootstrap intervals. A claim is reproduced only if its whole interval meets the rule"
 _RESAMPLES = 2000
+_FEWEST = 30  # realisations below which a bootstrap interval is too narrow
 _RIVALS = ("dlp", "dbp")
 Estimates = Float[np.ndarray, "... resamples"]  # the measured value first, then its bootstrap copies
 
@@ -153,8 +155,8 @@ def _splitting(data: _Data) -> list[_Quantity]:
     return [_Quantity(f"at {d:g}λ", 1 + _spaced(data, "grating_lobes", d), "{:.1f}", above=2.5) for d in (1.5, 2.0)]
 
 
-_RATE = "three interferers, mean over 0 to 35 dB"
-_DISTANCE = "highest mean over the distances, relative to the power budget"
+_RATE = "three interferers, mean over 0 to 35 dB; DLP trained on the default channel"
+_DISTANCE = "highest mean over the distances, relative to the power budget; DLP trained on the default channel"
 _PATTERN = "line of sight, perfect CSI, the beam to 8°"
 _CLAIMS = (
     _Claim("Sum rate 18.31% higher", "fig3_sum_rate", _RATE, "at least +18.31% over the better baseline", _sum_rate),
@@ -237,12 +239,18 @@ def judge(series: list[Series]) -> list[list[str]]:
     """The claims table with its header, for the claims whose experiments are in `series`; empty if none is."""
     lines = []
     for claim in _CLAIMS:
+        data = _Data(series, claim.experiment)
+        if not data.series:
+            continue
         try:
-            quantities = claim.measure(_Data(series, claim.experiment))
+            quantities = claim.measure(data)
         except LookupError:
+            warnings.warn(f"{claim.experiment} lacks the methods, points or realisations for a verdict", stacklevel=1)
             continue
         met = all(quantity.above <= quantity.ends[0] and quantity.ends[1] <= quantity.below for quantity in quantities)
         verdict = "not testable as stated" if not claim.testable else "reproduced" if met else "not reproduced"
+        if claim.testable and min(len(item.numbers) for item in data.series) < _FEWEST:
+            verdict += f" (provisional: under {_FEWEST} realisations)"
         measured = "; ".join(quantity.text() for quantity in quantities)
         lines.append([claim.claim, f"{claim.experiment}: {claim.setting}", claim.rule, measured, verdict])
     return [["claim", "setting", "rule", "measured", "verdict"], *lines] if lines else []

@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 import shlex
+import warnings
 from dataclasses import asdict, dataclass, fields
 from typing import Any, cast
 
@@ -109,30 +110,51 @@ class Composer:
             for key, value in swept.items():
                 try:
                     OmegaConf.update(varied, key, value, force_add=True)
-                except OmegaConfBaseException as error:
+                except (OmegaConfBaseException, ValueError, TypeError) as error:
                     raise InputError(f"sweep of {key}: {str(error).splitlines()[0]}") from None
             points.append((swept, self._expand(plain(varied, EvaluateConfig), choices)))
         return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points)
 
     def _expand(self, settings: Settings, choices: dict[str, Any]) -> Settings:
         """`methods` becomes the full config of each method to run, the reference first."""
-        primary, first = settings.pop("method"), settings.pop("method_name") or choices["method"]
-        changes, labels = settings["methods"], dict.fromkeys([first, *settings.pop("compare")])
+        primary, named, compared = settings.pop("method"), settings.pop("method_name"), settings.pop("compare")
+        if named in compared and named != choices["method"]:
+            raise InputError(f"method_name {named!r} is in compare too; choose another name")
+        first, changes = named or choices["method"], settings["methods"]
         presets = {group: settings.pop(f"{group}s") for group in ("estimator", "tracker")}
-        for group, entries in (("method", changes), *presets.items()):
-            for name, entry in entries.items():
-                if not isinstance(entry, dict):
-                    raise InputError(f"{group}s.{name} must hold settings, as in +{group}s.{name}.key=value")
-                if group != "method" or name != first:
-                    self._load(group, entry.get("base", name) if group == "method" else name)
-        methods = {}
-        for label in labels:
+        given = {
+            (group, name): entry
+            for group, entries in (presets | {"method": changes}).items()
+            for name, entry in entries.items()
+        }
+        for (group, name), entry in given.items():
+            if not isinstance(entry, dict) or not isinstance(entry.get("base", ""), str):
+                raise InputError(
+                    f"{group}s.{name} must hold settings, as in +{group}s.{name}.key=value, and any base a name"
+                )
+        used = set()
+
+        def method(label: str, derived: tuple[str, ...] = ()) -> Settings:
+            """A variant starts from its base as this run has it, so that the two differ only as it says."""
+            used.add(("method", label))
             change = dict(changes.get(label, {}))
-            node = _merged(primary if label == first else self._load("method", change.pop("base", label)), change)
-            for group, entries in presets.items():
-                if isinstance(name := node.get(group), str):
-                    node[group] = _merged(self._load(group, name), entries.get(name, {}))
-            methods[label] = node
+            base = change.pop("base", label)
+            if label == first:
+                return _merged(primary, change)
+            fresh = base in (label, *derived)
+            return _merged(self._load("method", base) if fresh else method(base, (label, *derived)), change)
+
+        methods = {label: method(label) for label in (first, *compared)}
+        for node, (group, entries) in itertools.product(methods.values(), presets.items()):
+            if isinstance(name := node.get(group), str):
+                used.add((group, name))
+                node[group] = _merged(self._load(group, name), entries.get(name, {}))
+            elif isinstance(name, dict) and "_target_" not in name:
+                raise InputError(f"a method's {group} is a name; change its settings with +{group}s.NAME.key=value")
+        for group, name in given.keys() - used:
+            if "base" not in given[group, name]:
+                self._load(group, name)
+                warnings.warn(f"{group}s.{name} has no effect: nothing in this run names that {group}", stacklevel=1)
         extra = {"methods": methods, "channel_name": choices["channel"]}
         return {key: value for key, value in settings.items() if key not in (*CONTROL, "sweep")} | extra
 

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -69,6 +70,8 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
             for name in (store.MANIFEST, "config.yaml"):
                 (folder / name).unlink()
         raise
+    if (config.save_tensors or config.save_mat) and not (folder / "tensors").exists():
+        warnings.warn("no tensors were saved: a bound and the sounding study have none", stacklevel=1)
     if work:
         publishing.publish(folder, manifest, store.read_chunks(folder))
     else:

@@ -50,71 +50,60 @@ def abscissa(rows: list[Row]) -> str:
 
 def draw(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style], notes: dict[str, str]) -> Drawing:
     """The figure that `spec` describes, from one experiment's rows."""
-    rows = [row for row in rows if spec.methods is None or row.method in spec.methods]
-    shown = [row for row in rows if row.metric in spec.metrics]
-    x = spec.x or abscissa(shown)
-    if not shown or (x != "method" and any(x not in row.columns for row in shown)):
-        raise InputError(f"figure {spec.name} is left out: no rows have {', '.join(spec.metrics)} against {x}")
-    others = [name for name in varying(shown) if name != x]
-    panels = defaultdict(list)
-    for row in sorted(shown, key=lambda row: spec.metrics.index(row.metric)):
-        panels[row.metric, ", ".join(setting(name, row.columns.get(name)) for name in others)].append(row)
-    across = {(row.method, show(row.columns)): row for row in rows if row.metric == spec.x_metric}
-    methods = [method for method in styles if any(row.method == method for row in shown)]
-    names = {method: _literal(named(method, notes)) for method in methods}
-
+    png, pdf = io.BytesIO(), io.BytesIO()
     with matplotlib.rc_context(_STYLE):
-        columns = 2 if len(panels) == 4 else min(len(panels), 3)
-        lines = math.ceil(len(panels) / columns)
-        figure = Figure((max(5.4, 3.5 * columns), 0.9 + (3.1 if lines == 1 else 2.5) * lines), layout="constrained")
-        first: dict[str, Axes] = {}
-        for place, ((metric, heading), members) in enumerate(panels.items(), 1):
-            axes = figure.add_subplot(lines, columns, place, sharey=first.get(metric) if x != "method" else None)
-            first.setdefault(metric, axes)
-            if x == "method":
-                _dots(axes, members, styles, names)
-                axes.set(xlabel=_literal(label(metric)), xscale=spec.xscale)
-            else:
-                _curves(axes, members, x, across if spec.x_metric else None, styles)
-                axes.set(
-                    xlabel=_literal(label(spec.x_metric or x)),
-                    ylabel=_literal(label(metric)),
-                    xscale=spec.xscale,
-                    yscale=spec.yscale,
-                )
-            axes.set_title(_literal(heading))
-            axes.grid(color="0.9")
-        if spec.ymin is not None:
-            for axes in first.values():
-                axes.set_ylim(
-                    spec.ymin,
-                    max(row.mean for row in shown) * 1.05 - spec.ymin * 0.05 if spec.yscale == "linear" else None,
-                )
-        if x != "method":
-            handles = [Line2D([], [], **_line(styles[method])) for method in methods]
-            figure.legend(
-                handles,
-                list(names.values()),
-                loc="outside lower center",
-                ncols=max(
-                    1,
-                    min(
-                        len(methods),
-                        int(13 * figure.get_figwidth() * len(methods) / sum(len(name) + 8 for name in names.values())),
-                    ),
-                ),
-                frameon=False,
-                handlelength=3,
-            )
-        least, most = min(row.count for row in shown), max(row.count for row in shown)
-        remarks = [setting("snr_db", shown[0].columns["snr_db"])] if "snr_db" not in varying(shown) else []
-        remarks.append(f"{least if least == most else f'{least} to {most}'} realisations, 95% intervals")
-        figure.suptitle(f"{_literal(spec.title or title)}\n{', '.join(remarks)}", fontsize=9)
-        png, pdf = io.BytesIO(), io.BytesIO()
+        figure = plot(spec, title, rows, styles, notes)
         figure.savefig(png, format="png", dpi=150)
         figure.set_layout_engine("none")
         figure.savefig(pdf, format="pdf")
     return Drawing(spec.name, spec.title or title, png.getvalue(), pdf.getvalue())
+
+
+def plot(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style], notes: dict[str, str]) -> Figure:
+    """The same, before it is saved."""
+    rows = [row for row in rows if spec.methods is None or row.method in spec.methods]
+    shown = sorted((row for row in rows if row.metric in spec.metrics), key=lambda row: spec.metrics.index(row.metric))
+    x = spec.x or abscissa(shown)
+    if not shown or (x != "method" and any(x not in row.columns for row in shown)):
+        raise InputError(f"figure {spec.name} is left out: no rows have {', '.join(spec.metrics)} against {x}")
+    others, panels = [name for name in varying(shown) if name != x], defaultdict(list)
+    for row in shown:
+        panels[row.metric, ", ".join(setting(name, row.columns.get(name)) for name in others)].append(row)
+    across = {(row.method, show(row.columns)): row for row in rows if row.metric == spec.x_metric}
+    present = {row.method for row in shown}
+    names = {method: _literal(named(method, notes)) for method in styles if method in present}
+
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    lines = math.ceil(len(panels) / columns)
+    figure = Figure((max(5.4, 3.5 * columns), 0.9 + (3.1 if lines == 1 else 2.5) * lines), layout="constrained")
+    first: dict[str, Axes] = {}
+    for place, ((metric, heading), members) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(lines, columns, place, sharey=first.get(metric) if x != "method" else None)
+        first.setdefault(metric, axes)
+        # Setting a scale resets the ticks, so it comes first.
+        axes.set(title=_literal(heading), xscale=spec.xscale, yscale=spec.yscale)
+        axes.grid(color="0.9")
+        if x == "method":
+            axes.set_xlabel(_literal(label(metric)))
+            _dots(axes, members, styles, names)
+        else:
+            axes.set(xlabel=_literal(label(spec.x_metric or x)), ylabel=_literal(label(metric)))
+            _curves(axes, members, x, across if spec.x_metric else None, styles)
+    for axes in first.values() if spec.ymin is not None else ():
+        axes.set_ylim(bottom=spec.ymin)
+    if x != "method":
+        handles = [Line2D([], [], **_line(styles[method])) for method in names]
+        fitting = int(13 * figure.get_figwidth() / (8 + max(map(len, names.values()))))
+        layout: Any = {"loc": "outside lower center", "ncols": max(fitting, 1), "frameon": False, "handlelength": 3}
+        figure.legend(handles, list(names.values()), **layout)
+    figure.suptitle(f"{_literal(spec.title or title)}\n{_caption(shown)}", fontsize=9)
+    return figure
+
+
+def _caption(rows: list[Row]) -> str:
+    least, most = min(row.count for row in rows), max(row.count for row in rows)
+    snr = "" if "snr_db" in varying(rows) else f"{setting('snr_db', rows[0].columns['snr_db'])}, "
+    return f"{snr}{least if least == most else f'{least} to {most}'} realisations, 95% intervals"
 
 
 def _literal(text: str) -> str:

@@ -30,13 +30,14 @@ class _Section:
     tables: list[Table]
 
 
-def publish(folder: Path, manifest: Settings, parts: list[Series]) -> None:
+def publish(folder: Path, manifest: Settings, parts: list[Series], judged: bool = True) -> None:
     """Summarise the chunks, and present the result."""
     series, experiments = results.joined(parts), manifest["experiments"]
     references = {item["name"] if len(experiments) > 1 else None: _reference(item) for item in experiments}
     rows = results.summarize([*series, *results.differences(series, references)])
     results.write_results(folder / "results.csv", rows)
-    if verdicts := claims.judge(series):
+    named = [replace(item, columns={"experiment": experiments[0]["name"]} | item.columns) for item in series]
+    if judged and (verdicts := claims.judge(named)):
         results.write_table(folder / "claims.csv", verdicts)
     _present(folder, manifest, rows)
 

@@ -43,8 +43,11 @@ def joined(parts: Iterable[Series]) -> list[Series]:
         groups[part.method, part.metric, json.dumps(part.columns, sort_keys=True)].append(part)
     whole = []
     for group in groups.values():
-        numbers, first = np.unique(np.concatenate([part.numbers for part in group]), return_index=True)
-        whole.append(replace(group[0], numbers=numbers, values=np.concatenate([part.values for part in group])[first]))
+        numbers, first, place = np.unique(np.concatenate([part.numbers for part in group]), True, True)
+        values = np.concatenate([part.values for part in group])
+        if group[0].metric == "sum_rate" and abs(values - values[first][place]).sum() > 0.01 * values.sum():
+            raise InputError(f"two runs differ on the same realisations of {group[0].method}; merge without one")
+        whole.append(replace(group[0], numbers=numbers, values=values[first]))
     return whole
 
 

@@ -74,6 +74,8 @@ class SoundingStudy:
         require(validation_realizations >= 1, "validation_realizations", validation_realizations, "at least 1")
         if scenario.channel.num_steps is not None:
             raise InputError("the sounding study needs validation draws of its own; use a generated channel")
+        if len(setup.probes) > 1:
+            raise InputError("the sounding study measures its net rate alone; leave probes unset")
         self.methods = {label: method for label, method in setup.methods.items() if isinstance(method, Method)}
         if len(self.methods) < len(setup.methods):
             raise InputError(
@@ -167,7 +169,9 @@ class SoundingStudy:
             due = rule(age, drift) | (step == 1)
             if step >= self.warm_up:
                 held.belief = replace(belief, drift=drift)
-                rate = self.setup.downlink(truth[:, step], method(blank), blank.noise_var).rates().sum(-1)
+                precoding = method(blank)
+                self.setup.check(type(method).__name__, precoding, len(truth))
+                rate = self.setup.downlink(truth[:, step], precoding, blank.noise_var).rates().sum(-1)
                 rates.append(rate * (1 - self.cost * due.sum(-1)))
                 sounded.append(due.double().mean(-1))
             if due.any():  # a sounding serves from the next step on

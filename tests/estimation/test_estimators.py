@@ -55,3 +55,8 @@ def test_lmmse_reaches_the_error_that_it_predicts():
     expected = float(torch.linalg.inv(torch.eye(64) + pilots.mH @ pilots * 10**1.5).trace().real / 64)
     assert float((estimate.matrix - scene.snapshots[:, 0]).abs().square().mean()) == pytest.approx(expected, rel=0.03)
     assert float(estimate.error_var.mean()) == pytest.approx(expected, rel=0.03)
+
+
+def test_pilots_far_below_the_noise_do_no_worse_than_guessing_zero():
+    scene = p.Scenario(SYSTEM, csi=p.PilotCSI(SYSTEM, snr_db=-10)).draw(50, 10)
+    assert nmse_db(p.PathEstimator(SYSTEM)(scene.observation).matrix, scene.snapshots[:, 0]) < 0

@@ -135,6 +135,11 @@ def test_the_designed_receiver_is_no_better_than_the_trained_one(evaluate, rows)
         ("num_realizations=0", "num_realizations must"),
         ("seed=-1", "seed must"),
         ("device=abacus", "device 'abacus'"),
+        ("method_name=zf compare=[zf]", "is in compare too"),
+        ("+methods.dbp.base=[1]", "methods.dbp must hold settings"),
+        ("+method.estimator.max_paths=4", "+estimators.NAME"),
+        ("+sweep={channel.sector_deg.x:[1]}", "sweep of channel.sector_deg.x"),
+        (f"channel=file channel.path={ROOT}/examples/uma_sample.npy system.num_users=4", "fixes it at 8"),
         ("shard=1", "shard must"),
         ("+sweep={system.num_rf:[16,4]}", "system.num_rf must"),
         ("+sweep={system.chains:[16]}", "system.chains is unknown"),
@@ -234,3 +239,21 @@ def test_the_readmes_python_example_runs(capsys):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
     exec(code, {})
     assert 30 < float(capsys.readouterr().out.split()[0]) < 36
+
+
+def test_a_variant_inherits_its_bases_changes(evaluate, rows):
+    folder = evaluate("method.estimator=lmmse", "compare=[twin]", "+methods.twin.base=proposed")
+    assert float(rows(folder, method="twin", metric="sum_rate_difference")[0]["mean"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("words", "warning"),
+    [
+        ("+methods.dbp.rounds=2", "methods.dbp has no effect"),
+        ("+estimators.lmmse.sector_deg=60", "estimators.lmmse has no effect"),
+        ("compare=[dlp] channel.los_share=0.5", "differs in channel.los_share"),
+    ],
+)
+def test_a_doubtful_setting_gets_a_warning(words, warning, evaluate):
+    with pytest.warns(UserWarning, match=warning):
+        evaluate("method=mrt", *words.split())

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import precoders as p
-from precoders.harness import claims, publishing, results
+from precoders.harness import claims, figures, labels, publishing, results
+from precoders.harness.figure_specs import FigureSpec
 from precoders.studies.series import Series
 
 
@@ -55,11 +56,12 @@ def test_a_verdict_follows_from_the_interval_against_the_better_baseline(lead, v
     assert measured.startswith(f"over dlp {lead - 1:+.1%}") and found == verdict
 
 
+@pytest.mark.filterwarnings("ignore:DLP was trained on a channel")
 def test_the_papers_suite_gives_every_figure_and_claim(evaluate):
     cheap = ["+methods.dbp.rounds=1", "compare=[dlp,dbp]", "num_realizations=2", "snr_db=[20]"]
     folder = evaluate("experiment=paper", *cheap, figures=True)
     verdicts = results.read_table(folder / "claims.csv")
-    assert len(verdicts) == 11 and {line["verdict"] for line in verdicts} == {
+    assert len(verdicts) == 11 and {line["verdict"].partition(" (provisional")[0] for line in verdicts} == {
         "reproduced",
         "not reproduced",
         "not testable as stated",
@@ -67,3 +69,11 @@ def test_the_papers_suite_gives_every_figure_and_claim(evaluate):
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == len(list(folder.glob("figures/*.pdf"))) == 16
     assert page.count("src=") == 16 and "://" not in page
+
+
+@pytest.mark.parametrize(("values", "ticks"), [([1, 4, None], ["1", "4", "∞"]), ([2, 4, 16], ["2", "4", "16"])])
+def test_each_point_stands_over_its_own_value(values, ticks):
+    rows = [results.Row("zf", "ber", {"snr_db": 0, "system.phase_bits": x}, 0.1, 0.05, 0.2, 9) for x in values]
+    (axes,) = figures.plot(FigureSpec("ber", ["ber"], yscale="log"), "", rows, labels.styles(["zf"]), {}).axes
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ticks
+    assert list(axes.lines[0].get_xdata()) == list(axes.get_xticks())

@@ -80,3 +80,36 @@ def test_a_run_stored_in_format_1_opens_whole(rows, tmp_path):
     (stored / "run.json").write_text('{"format_version": 99}')
     with pytest.raises(p.InputError, match="upgrade"):
         store.read_manifest(stored)
+
+
+def test_a_sweep_over_groups_merges_into_one_column_for_each(evaluate, rows, tmp_path):
+    runs = [
+        evaluate(f"channel={channel}", f"method={method}", name=channel + method)
+        for channel in ("correlated", "clustered")
+        for method in ("rzf", "wmmse")
+    ]
+    merging.merge(runs, tmp_path / "merged")
+    paired = rows(tmp_path / "merged", metric="sum_rate_difference")
+    assert [list(row.items())[7:] for row in paired] == [[("channel", "correlated")], [("channel", "clustered")]]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "column"),
+    [
+        ("method.tracker=null", "method.tracker=doppler", "method.tracker"),
+        ("+sweep={method.max_iterations:[1,2]}", "+sweep={method.max_iterations:[3,4]}", "method.max_iterations"),
+    ],
+)
+def test_a_methods_setting_merges_into_one_column(first, second, column, evaluate, rows, tmp_path):
+    runs = [evaluate(word, "csi.history=4", "mismatch=moving", name=name) for name, word in enumerate((first, second))]
+    merging.merge(runs, tmp_path / "merged")
+    merged = rows(tmp_path / "merged", metric="sum_rate")
+    assert [row["mean"] for row in merged] == [row["mean"] for run in runs for row in rows(run, metric="sum_rate")]
+    assert list(merged[0])[7:] == [column]
+
+
+def test_a_run_without_chunks_is_missed_aloud(evaluate, tmp_path):
+    runs = [evaluate("method=zf", f"system.num_users={users}", name=users) for users in (2, 4)]
+    shutil.rmtree(runs[1] / "chunks")
+    with pytest.warns(UserWarning, match="lacks a shard, a run"):
+        merging.merge(runs, tmp_path / "merged")

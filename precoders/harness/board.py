@@ -24,7 +24,10 @@ def write_events(folder: Path, experiments: list[tuple[Settings, list[Row]]], dr
         root = folder / file_name(experiment["name"]) if len(experiments) > 1 else folder
         for method in dict.fromkeys(row.method for row in rows):
             own = [row for row in rows if row.method == method]
-            runs[root / file_name(method)] += [_hparams(experiment, method), *_scalars(own)]
+            runs[root / file_name(method)] += [
+                _hparams(experiment, method, folder.resolve().parent.name),
+                *_scalars(own),
+            ]
     for drawing in drawings:
         width, height = (int.from_bytes(drawing.png[start : start + 4]) for start in (16, 20))
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=drawing.png)
@@ -64,7 +67,7 @@ def _scalars(rows: list[Row]) -> list[Event]:
     ]
 
 
-def _hparams(experiment: Settings, method: str) -> Event:
+def _hparams(experiment: Settings, method: str, run: str) -> Event:
     settings = experiment["points"][0]["settings"]
     values: dict[str, Any] = {"method": method, "experiment": experiment["name"], "channel": settings["channel_name"]}
     values |= {group: settings[group]["_target_"].rpartition(".")[2] for group in ("csi", "mismatch")}
@@ -73,4 +76,5 @@ def _hparams(experiment: Settings, method: str) -> Event:
         "highest_snr_db": max(settings["snr_db"]) if isinstance(settings["snr_db"], list) else settings["snr_db"]
     }
     values |= dict.fromkeys(values.keys() & experiment["points"][0]["swept"].keys(), "swept")
-    return Event(summary=summary_v2.hparams_pb({key: show(value) for key, value in values.items()}))
+    texts = {key: show(value) for key, value in values.items()}
+    return Event(summary=summary_v2.hparams_pb(texts, trial_id=f"{method}, {experiment['name']}, {run}"))

@@ -2,6 +2,8 @@
 
 import argparse
 import gc
+import io
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -91,6 +93,8 @@ def _check_yaml(path: Path) -> None:
         text = "\0"
     if "\0" in text or (text.startswith("\ufeff") and "@package" in text):
         raise InputError(f"{path} is UTF-16, in a code page, or has a byte-order mark; save it as UTF-8 without BOM")
+    if re.match(r"\s*---\s*#\s*@package", text):
+        raise InputError(f"{path} has --- above its @package line, which hides that from Hydra; remove the ---")
     try:
         yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     except yaml.YAMLError as error:
@@ -100,6 +104,8 @@ def _check_yaml(path: Path) -> None:
 @contextmanager
 def _short_errors() -> Iterator[None]:
     """What a user can correct is shown as one line, without a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal or pipe may have no ± or λ
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:

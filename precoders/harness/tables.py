@@ -53,24 +53,20 @@ class Table:
         return "\n".join([self.title, *(f"  {line}".rstrip() for line in aligned)])
 
     def latex(self) -> str:
-        """A `table` that needs the booktabs package. Columns of long text wrap."""
+        """A `table` that needs booktabs and graphicx. Long text wraps, and a wide table shrinks to the line."""
         escape = str.maketrans(_LATEX)
         header, *body = (" & ".join(cell.translate(escape) for cell in line) + r" \\" for line in self.lines)
         widths = [max(map(len, column)) for column in zip(*self.lines, strict=True)]
         layout = "l" + "r" * (len(widths) - 1)
-        if max(widths) > 40:
-            layout = "".join(
-                f"p{{{0.85 * width**0.5 / sum(w**0.5 for w in widths):.2f}\\linewidth}}" for width in widths
-            )
-        opening = [
-            r"\begin{table}",
-            r"\centering\footnotesize",
-            f"\\caption{{{self.title.translate(escape)}}}",
-            f"\\begin{{tabular}}{{{layout}}}",
-        ]
-        return "\n".join(
-            [*opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
-        )
+        if wraps := max(widths) > 40:
+            shares = [width**0.5 for width in widths]
+            layout = "".join(f"p{{{0.8 * share / sum(shares):.2f}\\linewidth}}" for share in shares)
+        rules = [r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
+        lines = [f"\\begin{{tabular}}{{{layout}}}", *rules, r"\end{tabular}"]
+        if not wraps and sum(widths) > 70:
+            lines = [r"\resizebox{\linewidth}{!}{%", *lines, "}"]
+        caption = f"\\caption{{{self.title.translate(escape)}}}"
+        return "\n".join([r"\begin{table}", r"\centering\footnotesize", caption, *lines, r"\end{table}", ""])
 
 
 def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str = "") -> Table | None:

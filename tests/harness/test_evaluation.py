@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 
@@ -11,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import baselines
 import precoders as p
-from precoders.harness.cli import CONFIG_DIR
+from precoders.harness.cli import CONFIG_DIR, _check_yaml
 from tests.oracles import user_rates
 
 ROOT = CONFIG_DIR.parent
@@ -218,7 +219,14 @@ def test_a_method_outside_the_package_runs_without_lightning(command, rows, tmp_
         f"output_dir={tmp_path}",
     ]
     python, *rest = command("evaluate.py", *words)
-    done = subprocess.run([python, "-X", "importtime", *rest], cwd=ROOT, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [python, "-X", "importtime", *rest],
+        cwd=ROOT,
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert 5 < float(rows(tmp_path, method="strongest_beams", metric="sum_rate")[0]["mean"]) < 40
     assert "lightning" not in done.stderr
 
@@ -257,3 +265,9 @@ def test_a_variant_inherits_its_bases_changes(evaluate, rows):
 def test_a_doubtful_setting_gets_a_warning(words, warning, evaluate):
     with pytest.warns(UserWarning, match=warning):
         evaluate("method=mrt", *words.split())
+
+
+def test_a_document_marker_that_hides_the_package_line_is_named(tmp_path):
+    (tmp_path / "mine.yaml").write_text("---\n# @package _global_\nseed: 7\n")
+    with pytest.raises(p.InputError, match="remove the ---"):
+        _check_yaml(tmp_path / "mine.yaml")

@@ -54,11 +54,16 @@ def regularize(
     matrix: Complex[Tensor, "... n n"], shift: float | Float[Tensor, "..."] = 0.0
 ) -> Complex[Tensor, "... n n"]:
     """`matrix + shift·I` for a semidefinite matrix, with the shift at least its rounding error."""
+    return _shift_in_place(matrix.clone(), shift)
+
+
+def _shift_in_place(
+    matrix: Complex[Tensor, "... n n"], shift: float | Float[Tensor, "..."]
+) -> Complex[Tensor, "... n n"]:
     trace = diagonal(matrix).sum(-1)
     floor = positive(_ROUNDING_MARGIN * torch.finfo(trace.dtype).eps * trace)
-    shifted = matrix.clone()
-    shifted.diagonal(dim1=-2, dim2=-1).add_(floor.clamp(min=shift)[..., None])
-    return shifted
+    matrix.diagonal(dim1=-2, dim2=-1).add_(floor.clamp(min=shift)[..., None].to(matrix.dtype))
+    return matrix
 
 
 def solve_hermitian(
@@ -81,24 +86,26 @@ def solve_hermitian(
     return torch.cat([right[..., :1, :] * pivot - factor.conj() * second, second], -2)
 
 
-def invert_hermitian(matrix: Complex[Tensor, "... n n"]) -> Complex[Tensor, "... n n"]:
-    """The inverse of a positive definite matrix.
+def regularized_inverse(
+    matrix: Complex[Tensor, "... n n"], shift: float | Float[Tensor, "..."]
+) -> Complex[Tensor, "... n n"]:
+    """The inverse of `regularize(matrix, shift)`.
 
     On a CPU, LAPACK takes one matrix at a time on one thread. For many small ones Gauss-Jordan elimination,
     with the batch as the innermost axis, is twice as fast.
     """
-    size = matrix.shape[-1]
-    if size > 16 or matrix.shape[:-2].numel() < 64 or matrix.requires_grad or not matrix.is_cpu:
-        return torch.linalg.inv(matrix)
-    work = matrix.reshape(-1, size, size).permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
+    if matrix.shape[-1] > 16 or matrix.shape[:-2].numel() < 64 or matrix.requires_grad or not matrix.is_cpu:
+        return torch.linalg.inv(regularize(matrix, shift))
+    work = matrix.movedim((-2, -1), (0, 1)).clone(memory_format=torch.contiguous_format)
+    result = _shift_in_place(work.movedim((0, 1), (-2, -1)), shift)
     for index, row in enumerate(work):
-        pivot, column = row[index].real.reciprocal(), work[:, index : index + 1].clone()
-        work[:, index] = 0
-        row[index] = 1
+        pivot, column = row[index].real.reciprocal().to(work.dtype), -work[:, index : index + 1]
+        work[:, index].zero_()
+        row[index].fill_(1)
         scaled = row * pivot
-        work.addcmul_(column, scaled, value=-1)
+        work.addcmul_(column, scaled)
         row.copy_(scaled)
-    return work.permute(2, 0, 1).contiguous().view_as(matrix)
+    return result.contiguous()
 
 
 def eigh(matrix: Complex[Tensor, "... n n"]) -> tuple[Float[Tensor, "... n"], Complex[Tensor, "... n n"]]:

@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.errors import require
-from precoders.linalg import invert_hermitian, positive, regularize
+from precoders.linalg import positive, regularized_inverse
 
 Normalization = Literal["stream", "total"]
 
@@ -27,7 +27,7 @@ class LinearPrecoder(nn.Module):
     def forward(
         self, rows: Complex[Tensor, "... streams n"], alpha: float | Float[Tensor, "..."] | None
     ) -> Complex[Tensor, "... n streams"]:
-        beams = rows.resolve_conj() if alpha is None else invert_hermitian(regularize(rows @ rows.mH, alpha)) @ rows
+        beams = rows.resolve_conj() if alpha is None else regularized_inverse(rows @ rows.mH, alpha) @ rows
         parts = torch.view_as_real(beams).flatten(-2)
         norms = torch.linalg.vector_norm(parts, dim=-1, keepdim=True)
         scale = (norms > 0) / positive(norms) if self.normalize == "stream" else torch.ones_like(norms)

@@ -124,25 +124,23 @@ class ChannelMoments(nn.Module):
 
     def forward(self, estimate: Estimate) -> Moments:
         paths, drift = estimate.paths, estimate.drift
-        if paths is None or drift is None:
+        if paths is None or drift is None or not paths.gains.any():
             return Moments.of_matrix(estimate.matrix, estimate.error_var)
         remainder, white_var = drifted_remainder(estimate.matrix - paths.matrix(), drift)
-        drift = map_tensors(lambda value: value[..., None, None], drift)
+        used = (paths.gains != 0).any(-2)  # padding is skipped
+        drift = map_tensors(lambda value: value[..., None].expand_as(used)[used][:, None], drift)
         nodes, weights = _quadrature(paths, drift)
-        angles = paths.angles[..., None] + drift.mean_angle + drift.std_angle * nodes
-        frequency = spatial_frequency(angles, paths.spacing)
-        coherent = weights * (-drift.conditional_std.square() / 2).exp()
+        angles = paths.angles[used][:, None] + drift.mean_angle + drift.std_angle * nodes
+        frequency, count = spatial_frequency(angles, paths.spacing), paths.num_tx
         # Both sums are over e^{j n ω}, n = 0 … N_T − 1, so they share their sines.
-        count = paths.num_tx
-        rotation = coherent * phasor(
-            -drift.mean_phase - drift.rho * drift.std_phase * nodes - frequency * ((count - 1) / 2)
-        )
-        sums = ramp_sum(
-            torch.stack([rotation, weights.to(rotation.dtype).expand_as(rotation)], -2), frequency, 0, count
-        )
-        path_means, lags = sums[..., 0, :].conj().resolve_conj(), sums[..., 1, :]
+        turn = drift.mean_phase + drift.rho * drift.std_phase * nodes + frequency * ((count - 1) / 2)
+        rotation = weights * (-drift.conditional_std.square() / 2).exp() * phasor(-turn)
+        both = torch.stack([rotation, weights.to(rotation.dtype).expand_as(rotation)], -2)
+        conjugate_means, lags = ramp_sum(both, frequency, 0, count).unbind(-2)
+        path_means, spectra = lags.new_zeros(*used.shape, count), nodes.new_zeros(*used.shape, 2 * count)
+        path_means[used], spectra[used] = conjugate_means.conj(), torch.fft.hfft(lags, 2 * count)
         mean = paths.gains @ path_means + remainder
-        return Moments(mean, paths.gains, path_means, torch.fft.hfft(lags, 2 * count), estimate.error_var + white_var)
+        return Moments(mean, paths.gains, path_means, spectra, estimate.error_var + white_var)
 
 
 def drifted_remainder(
@@ -155,9 +153,9 @@ def drifted_remainder(
 
 
 def _quadrature(paths: Paths, drift: BivariateGaussian) -> tuple[Float[Tensor, " nodes"], Float[Tensor, " nodes"]]:
-    """Nodes and weights for a standard normal z, with tails and aliasing both near the rounding error."""
+    """Nodes and weights for a standard normal z, with tails and aliasing near 1e-6, or 1e-9 in double precision."""
     like = paths.angles
-    reach = 7.5 if like.dtype == torch.float64 else 5.0
+    reach = 6.5 if like.dtype == torch.float64 else 5.0
     slope = 2 * math.pi * paths.spacing * paths.num_tx * drift.std_angle + (drift.rho * drift.std_phase).abs()
     half = math.ceil(reach * (float(slope.max()) + reach) / (2 * math.pi))
     nodes = torch.linspace(-reach, reach, 2 * half + 1, dtype=like.dtype, device=like.device)

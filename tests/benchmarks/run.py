@@ -23,16 +23,15 @@ from tests.oracles import textbook_wmmse
 SYSTEM = p.System()
 
 
-def race(name, count, ours, peer, repeats, pause=0.0):
-    """The best of `repeats` turns each, taken alternately. Returns both answers.
+def race(name, count, ours, peer, seconds):
+    """Each side's best call, in three alternating turns of at least `seconds`. Returns both answers.
 
-    The pause lets the threads of the other library stop spinning.
+    Calls follow each other within a turn, so that neither library meets the other's spinning threads.
     """
     times, answers = [[], []], [None, None]
-    for _ in range(repeats):
-        for side, work in enumerate((ours, peer)):
-            time.sleep(pause)
-            begun = time.perf_counter()
+    for side, work in [(0, ours), (1, peer)] * 3:
+        end = time.perf_counter() + seconds
+        while (begun := time.perf_counter()) < end:
             answers[side] = work()
             times[side].append(time.perf_counter() - begun)
     own, other = (1e3 * min(side) / count for side in times)
@@ -53,7 +52,7 @@ def rzf():
             len(rows),
             lambda rows=rows: p.LinearPrecoder()(rows, 0.8),
             lambda rows=rows: rzf_precoding_matrix(rows, 0.8, precision="single"),
-            30,
+            1,
         )
         torch.testing.assert_close(ours, peer / streams**0.5, atol=1e-4, rtol=1e-3)
 
@@ -68,8 +67,7 @@ def wmmse():
         lambda: np.array(
             [textbook_wmmse(h, 0.1, f, 30) for h, f in zip(channel.numpy(), start.numpy(force=True), strict=True)]
         ),
-        2,
-        0.5,
+        3,
     )
     np.testing.assert_allclose(ours.numpy(force=True), peer, atol=1e-4)
 
@@ -82,7 +80,6 @@ def proposed():
         lambda: p.Proposed(SYSTEM)(scene.observation).matrix,
         lambda: torch.from_numpy(numpy_proposed.run(scene.observation, SYSTEM)),
         5,
-        0.5,
     )
     # Subspace iteration leaves a few phases one step from those of the full EVD, so the rates are compared.
     rates = [float(p.sum_rate(scene.channel, precoder, 10).mean()) for precoder in (ours, peer)]

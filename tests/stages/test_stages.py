@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import precoders as p
-from precoders.linalg import invert_hermitian, solve_hermitian
+from precoders.linalg import regularized_inverse, solve_hermitian
 from precoders.metrics.downlink import Downlink
 from precoders.statistics.moments import Moments
 from tests.oracles import textbook_wmmse, user_rates
@@ -21,7 +21,10 @@ def test_written_out_solves_are_lapacks(size, seed):
     torch.testing.assert_close(
         solve_hermitian(factor @ factor.mH, factor), torch.linalg.solve(factor @ factor.mH, factor)
     )
-    torch.testing.assert_close(invert_hermitian(factor @ factor.mH), torch.linalg.inv(factor @ factor.mH))
+    torch.testing.assert_close(
+        regularized_inverse(factor @ factor.mH, 0.3),
+        torch.linalg.inv(factor @ factor.mH + 0.3 * torch.eye(size, dtype=factor.dtype)),
+    )
 
 
 @pytest.mark.parametrize("covariance", ["user", "pooled"])

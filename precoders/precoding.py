@@ -1,6 +1,7 @@
 """What a method returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from jaxtyping import Complex
 from torch import Tensor
@@ -28,7 +29,7 @@ class Precoding:
     stats: dict[str, Tensor] = field(default_factory=dict)
     switched: bool = False
 
-    @property
+    @cached_property
     def matrix(self) -> Complex[Tensor, "... tx streams"]:
         """F."""
         return self.baseband if self.analog is None else self.analog @ self.baseband

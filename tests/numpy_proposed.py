@@ -1,4 +1,7 @@
-"""`proposed` for one realisation in plain NumPy, with dense matrices: one stream a user, half a wavelength."""
+"""`proposed` for one realisation in plain NumPy, with dense matrices: one stream a user, half a wavelength.
+
+Its arrays keep the precision of the input, though numpy.linalg always works in double.
+"""
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -6,15 +9,15 @@ from scipy.stats import gamma
 
 
 def rows(frequency, num_tx):
-    return np.exp(-1j * np.outer(frequency, np.arange(num_tx) - (num_tx - 1) / 2))
+    return np.exp(-1j * np.outer(frequency, np.arange(num_tx, dtype=frequency.dtype) - (num_tx - 1) / 2))
 
 
 def estimate_paths(sounding, noise, pilots, grid, beams, threshold):
     """Spatial frequencies and gains of one user."""
     num_tx, level = pilots.shape[1], np.mean(np.abs(sounding) ** 2)
     target, noise = sounding / np.sqrt(level), noise / level
-    offsets, projection = np.arange(num_tx) - (num_tx - 1) / 2, pilots.conj().T
-    frequency, gains, residual = np.zeros(0), np.zeros((len(target), 0)), target
+    offsets, projection = np.arange(num_tx, dtype=grid.dtype) - (num_tx - 1) / 2, pilots.conj().T
+    frequency, gains, residual = grid[:0], np.zeros((len(target), 0)), target
     while len(frequency) < min(16, 2 * len(pilots) // 3):
         match = np.sum(np.abs(residual @ beams.conj().T) ** 2, 0)
         if match.max() <= threshold * noise:
@@ -24,7 +27,9 @@ def estimate_paths(sounding, noise, pilots, grid, beams, threshold):
         for step in range(3):
             steering = rows(frequency, num_tx)
             atoms = steering @ projection
-            inverse = atoms.conj().T @ np.linalg.inv(atoms @ atoms.conj().T + ridge * np.eye(len(atoms)))
+            inverse = atoms.conj().T @ np.linalg.inv(
+                atoms @ atoms.conj().T + ridge * np.eye(len(atoms), dtype=atoms.dtype)
+            )
             gains = target @ inverse
             residual = target - gains @ atoms
             if step < 2:
@@ -40,25 +45,25 @@ def estimate_paths(sounding, noise, pilots, grid, beams, threshold):
 def path_moments(frequency, samples, num_tx):
     """Mean row and covariance of one drifting path, by Gauss-Hermite quadrature."""
     (mean_angle, mean_phase), covariance = samples
+    nodes, weights = QUADRATURE.astype(frequency.dtype)
     spread = np.sqrt(covariance[0, 0])
     slope = covariance[0, 1] / spread
-    turned = np.pi * np.sin(np.arcsin(frequency / np.pi) + mean_angle + spread * NODES)
+    turned = np.pi * np.sin(np.arcsin(frequency / np.pi) + mean_angle + spread * nodes)
     steering = rows(turned, num_tx)
-    mean = (WEIGHTS * np.exp(1j * (mean_phase + slope * NODES) - (covariance[1, 1] - slope**2) / 2)) @ steering
-    return mean, toeplitz((WEIGHTS * steering[:, 0]) @ steering.conj()) - np.outer(mean.conj(), mean)
+    mean = (weights * np.exp(1j * (mean_phase + slope * nodes) - (covariance[1, 1] - slope**2) / 2)) @ steering
+    return mean, toeplitz((weights * steering[:, 0]) @ steering.conj()) - np.outer(mean.conj(), mean)
 
 
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-WEIGHTS = WEIGHTS / WEIGHTS.sum()
+QUADRATURE = np.array(np.polynomial.hermite_e.hermegauss(24)) / [[1], [np.sqrt(2 * np.pi)]]
 
 
 def proposed(soundings, pilot_var, pilots, drift_samples, noise_var, num_rf, bits, threshold):
     """The precoder F. `threshold` is the detection level over the noise."""
     (users, num_rx, measurements), num_tx = soundings.shape, pilots.shape[1]
-    grid = (np.arange(3 * num_tx) - (3 * num_tx - 1) / 2) * 2 * np.pi / (3 * num_tx)
+    grid = (np.arange(3 * num_tx, dtype=drift_samples.dtype) - (3 * num_tx - 1) / 2) * 2 * np.pi / (3 * num_tx)
     beams = rows(grid, num_tx) @ pilots.conj().T
     beams /= np.linalg.norm(beams, axis=1, keepdims=True)
-    drift = drift_samples.mean(0), np.cov(drift_samples.T, bias=True)
+    drift = drift_samples.mean(0), np.cov(drift_samples.T, bias=True, dtype=grid.dtype)
 
     means, gains, spreads, whites, vectors = [], [], [], [], []
     for sounding in soundings:
@@ -78,19 +83,19 @@ def proposed(soundings, pilot_var, pilots, drift_samples, noise_var, num_rf, bit
     filters, best, best_rate = [np.linalg.svd(m)[0][:, 0] for m in means], None, 0
     for _ in range(10):
         moments = [second_moment(*user) for user in zip(filters, means, gains, spreads, whites, strict=True)]
-        inverse = np.linalg.inv(sum(moments) + users * noise_var * np.eye(num_rf))
+        inverse = np.linalg.inv(sum(moments) + users * noise_var * np.eye(num_rf, dtype=basis.dtype))
         columns = [
             inverse @ (r @ (inverse @ (r @ (inverse @ (m.conj().T @ w)))))
             for r, m, w in zip(moments, means, filters, strict=True)
         ]
-        precoder = np.array([f / np.linalg.norm(f) for f in columns]).T / np.sqrt(users)
+        precoder = np.array([f / np.linalg.norm(f) for f in columns]).T / users**0.5
         rate = 0
         for k, (mean, gain, spread, white) in enumerate(zip(means, gains, spreads, whites, strict=True)):
             received, scatter = mean @ precoder, np.sum(precoder.conj() * (spread @ precoder), 1).real
             total = (
                 received @ received.conj().T
                 + gain * scatter.sum(1) @ gain.conj().T
-                + (white + noise_var) * np.eye(num_rx)
+                + (white + noise_var) * np.eye(num_rx, dtype=basis.dtype)
             )
             w = np.linalg.solve(total, received[:, k])
             filters[k] = w = w / np.linalg.norm(w)
@@ -109,7 +114,7 @@ def second_moment(combiner, mean, gain, spread, white):
     return (
         np.outer(row.conj(), row)
         + np.tensordot(np.abs(combiner.conj() @ gain) ** 2, spread, 1)
-        + white * np.eye(len(row))
+        + white * np.eye(len(row), dtype=row.dtype)
     )
 
 

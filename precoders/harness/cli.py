@@ -83,6 +83,7 @@ def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
             for path in (*root.glob("*.yaml"), *root.glob("*/*.yaml")):
                 _check_yaml(path)
     hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+    gc.freeze()  # the interpreter would collect once more on its way out
 
 
 def _check_yaml(path: Path) -> None:

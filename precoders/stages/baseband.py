@@ -45,7 +45,7 @@ class MMSEBaseband(nn.Module):
         precoder = unit_columns(torch.linalg.lu_solve(*factors, rows.mH))
         if spread is not None:
             for _ in range(self.refinements):
-                beams = precoder.mT
+                beams = precoder.mT.contiguous()
                 product = rows.conj() * (rows * beams).sum(-1, keepdim=True) + white[..., None] * beams
                 product = product + (spread * beams[..., None, :]).sum(-1)
                 precoder = unit_columns(torch.linalg.lu_solve(*factors, product.mT))

@@ -104,7 +104,7 @@ class EquivalentChannel:
         if self.covariance is not None:
             own = _outer(precoder.mT).unflatten(-2, (users, -1))
             sent = torch.cat([own.sum((-3, -2), keepdim=True).expand_as(own[..., :1, :]), own], -2)
-            both = both + (sent @ self.covariance.mT).unflatten(-1, (num_rx, num_rx)).mT
+            both = both + (self.covariance @ sent.mT).mT.unflatten(-1, (num_rx, num_rx)).mT
         return both[..., 0, :, :], both[..., 1:, :, :]
 
 

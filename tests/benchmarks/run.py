@@ -72,15 +72,16 @@ def wmmse():
     np.testing.assert_allclose(ours.numpy(force=True), peer, atol=1e-4)
 
 
-def proposed():
-    scene = p.Scenario(SYSTEM, dtype=torch.complex128).draw(125, 10)
+def proposed(dtype):
+    scene = p.Scenario(SYSTEM, dtype=dtype).draw(125, 10)
     ours, peer = race(
-        "proposed, one SNR, complex128, against the NumPy loop",
+        f"proposed, one SNR, {str(dtype).removeprefix('torch.')}, against the NumPy loop",
         len(scene.channel),
         lambda: p.Proposed(SYSTEM)(scene.observation).matrix,
         lambda: torch.from_numpy(numpy_proposed.run(scene.observation, SYSTEM)),
         5,
     )
+    assert ours.dtype == peer.dtype == dtype
     # Subspace iteration leaves a few phases one step from those of the full EVD, so the rates are compared.
     rates = [float(p.sum_rate(scene.channel, precoder, 10).mean()) for precoder in (ours, peer)]
     print(f"  sum rates {rates[0]:.2f} and {rates[1]:.2f} bit/s/Hz")
@@ -115,11 +116,12 @@ def whole_process(*overrides):
 def peers():
     rzf()
     wmmse()
-    proposed()
+    proposed(torch.complex64)
+    proposed(torch.complex128)
 
 
 def process():
-    base = whole_process("method=proposed")
+    base = np.median([whole_process("method=proposed") for _ in range(3)], 0)
     ratios = whole_process("method=proposed", "num_realizations=10000") / base
     print(f"  ten times the realisations: {ratios[0]:.1f} times the time, {ratios[1]:.2f} times the memory")
     for method in ("robust", "dbp"):

@@ -81,8 +81,6 @@ class PathEstimator(nn.Module):
         frequencies, gains = noise.new_zeros(len(target), limit), target.new_zeros(len(target), num_rx, limit)
         active, residual = torch.arange(len(target), device=target.device), target
         used = 1
-        # Where the sounding is mostly noise, its power overstates the paths', and a detection is often false.
-        caution = _TYPICAL_PATHS / (4 * (1 - noise)).clamp(0.3, 1).square()
         for count in range(1, limit + 1):
             peak, where = _row_power(residual @ beams).max(-1)
             found = peak > threshold * noise[active]
@@ -91,12 +89,16 @@ class PathEstimator(nn.Module):
                 break
             wanted, used = target[active], count
             trial = torch.cat([frequencies[active, : count - 1], grid[where[found], None]], -1)
-            ridge = caution[active] * torch.maximum(noise[active], left / (num_rx * measurements))
+            ridge = _TYPICAL_PATHS * torch.maximum(noise[active], left / (num_rx * measurements))
             for _ in range(self.refinements):
                 trial = trial + model.newton_step(trial, wanted, ridge)
                 trial = trial.clamp(-visible, visible) if visible < math.pi else trial
             fitted, residual = model.fit(trial, wanted, ridge)
             frequencies[active, :count], gains[active, :, :count] = trial, fitted
+
+        # Where the sounding is mostly noise, a path that barely passed the threshold is often false.
+        doubt = (10 * noise - 6).clamp(0, 1) * threshold * noise / measurements
+        gains = gains * (1 - doubt[:, None, None] / positive(power(gains).sum(-2, keepdim=True))).clamp_min(0)
 
         # A step past ±π comes back at the other end, and on an even array with the opposite sign.
         turns = (frequencies[:, :used] / (2 * math.pi)).round()

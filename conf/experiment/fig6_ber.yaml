@@ -4,7 +4,7 @@ defaults:
   - _self_
   - override /mismatch: offset
 
-title: "Fig. 6: bit error rate of uncoded QPSK"
+title: "Fig. 6: bit error rate of uncoded QPSK against the number of beams, one a user"
 num_realizations: 500
 snr_db: [30]
 sweep:

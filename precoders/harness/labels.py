@@ -36,7 +36,7 @@ _LABELS = {
     "angle_deg": "Angle (°)",
     "threshold_db": "NMSE (dB)",
     "system.spacing": "Spacing (λ)",
-    "system.num_users": "Beams (users)",
+    "system.num_users": "Users",
     "system.num_rf": "RF chains",
     "system.phase_bits": "Phase bits",
     "channel.distance_m": "Distance (m)",

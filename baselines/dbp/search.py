@@ -50,11 +50,8 @@ class DBP(Method):
         for point in self.search(prepared.matrix.reshape(-1, *prepared.matrix.shape[-3:]), noise_var):
             last = point
         last = map_tensors(lambda value: value.reshape((*batch, *value.shape[1:])), last)
-        spare = self.system.num_rf - last.analog.shape[-1]
-        analog, baseband = (
-            nn.functional.pad(last.analog, (0, spare)),
-            nn.functional.pad(last.baseband, (0, 0, 0, spare)),
-        )
+        last = _widened(last, self.system.num_rf)
+        analog, baseband = last.analog, last.baseband
         links = (analog != 0).sum(-2)
         stats = {"active_links": links.sum(-1), "active_chains": links.sign().sum(-1), "power_share": last.power}
         return self.complete(Precoding(baseband, analog, stats=stats, switched=True), prepared, noise_var)
@@ -107,12 +104,13 @@ class DBP(Method):
                 if best is not None and best.analog.shape[-1] < width:
                     if not (trial.efficiency > best.efficiency).any():
                         continue
-                    spare = width - best.analog.shape[-1]
-                    best = replace(
-                        best,
-                        analog=nn.functional.pad(best.analog, (0, spare)),
-                        baseband=nn.functional.pad(best.baseband, (0, 0, 0, spare)),
-                    )
+                    best = _widened(best, width)
                 best = trial if best is None else better(trial, best)
         assert best is not None
         return best
+
+
+def _widened(point: Point, chains: int) -> Point:
+    """The same design on `chains` chains, with the added ones off."""
+    spare, pad = chains - point.analog.shape[-1], nn.functional.pad
+    return replace(point, analog=pad(point.analog, (0, spare)), baseband=pad(point.baseband, (0, 0, 0, spare)))

@@ -93,7 +93,9 @@ def _checked(settings: Settings) -> list[float]:
 
 def _device(name: str) -> torch.device:
     try:
-        return torch.zeros(1, dtype=torch.complex128, device=name).add(1).cpu().new_zeros(1, device=name).device
+        probe = torch.zeros(1, dtype=torch.complex128, device=name)
+        probe.add(1).cpu()  # scoring needs double precision there, and its results back here
+        return probe.device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(
             f"device {name!r} cannot be used ({str(error).splitlines()[0][:100]}); use device=cpu"

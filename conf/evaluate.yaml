@@ -20,8 +20,12 @@ num_realizations: 1000
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30, 35]
 seed: 0
 receiver: mmse       # `designed` scores each method's own combiner
+outage_db: 0.0       # sinr_outage is the share of streams below this SINR
 sweep: {}            # '+sweep={system.num_rf:[8,16]}': each key becomes a column of results.csv
 
+calibration:         # samples of the true drift, which every method is given
+  samples: 256       # 0 for none
+  scale: 1.0         # multiplies them
 interferers:         # outside transmitters, as seen by every user's array
   angles_deg: []
   inr_db: -14.37     # each one's power over the noise, at one antenna

@@ -1,6 +1,7 @@
 """Multi-user massive-MIMO hybrid precoders. The names here are the public API."""
 
 from precoders.arrays import Paths, array_response
+from precoders.channels.calibration import Calibration
 from precoders.channels.csi import NoisyCSI, PerfectCSI, PilotCSI
 from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, RayleighChannel
 from precoders.channels.mismatch import Drift, Moving, NoMismatch, Offset
@@ -34,6 +35,7 @@ __all__ = [
     "LMMSE",
     "WMMSE",
     "BivariateGaussian",
+    "Calibration",
     "ChannelMoments",
     "ClusteredChannel",
     "CorrelatedChannel",

@@ -60,7 +60,7 @@ def train(tmp_path):
     def run(*overrides, name="trained"):
         schema.register()
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-            training.train(*_composed("train", overrides), tmp_path / name)
+            training.train(*_composed("train", overrides), tmp_path / name, overrides)
         return tmp_path / name
 
     return run

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal, get_args
 
 import torch
 from jaxtyping import Complex
@@ -20,6 +21,10 @@ from precoders.power import PowerModel
 from precoders.precoding import Precoding
 from precoders.system import System
 
+Objective = Literal["efficiency", "sum_rate"]
+# Where only the amplifiers draw power, and always the same, the most efficient design has the highest rate.
+_FREE_HARDWARE = PowerModel(chain_w=0, phase_shifter_w=0, switch_w=0, baseband_w=0)
+
 
 class DBP(Method):
     """Maximises energy efficiency over the connections, the phases, F_BB and the transmit power.
@@ -27,8 +32,9 @@ class DBP(Method):
     A change is kept only where it raises the efficiency on the estimated channel, so the objective never falls.
 
     Args:
-        full_power: Always transmit the whole budget, for comparisons of rate.
+        full_power: Always transmit the whole budget. The connections are still chosen for efficiency.
         rounds: Rounds of the search. Each tries edits, and in turn a swap or switching a chain off.
+        objective: `sum_rate` runs the same search on the rate alone, at full power. Compare rates with that.
     """
 
     def __init__(
@@ -39,11 +45,20 @@ class DBP(Method):
         rounds: int = 30,
         estimator: nn.Module | None = None,
         tracker: nn.Module | None = None,
+        objective: Objective = "efficiency",
     ) -> None:
         super().__init__(system, estimator, tracker)
         require(rounds >= 1, "rounds", rounds, "at least 1")
-        self.power_model, self.full_power, self.rounds = power_model or PowerModel(), full_power, rounds
-        self.note = "full power" if full_power else None
+        require(objective in get_args(Objective), "objective", objective, "efficiency or sum_rate")
+        self.rounds = rounds
+        if objective == "sum_rate":
+            self.power_model = _FREE_HARDWARE
+            self.full_power = True
+            self.note = "for sum rate"
+        else:
+            self.power_model = power_model or PowerModel()
+            self.full_power = full_power
+            self.note = "for efficiency, full power" if full_power else "for efficiency"
 
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
         batch = prepared.matrix.shape[:-3]

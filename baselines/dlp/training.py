@@ -158,6 +158,10 @@ class Training:
         best = ModelCheckpoint(folder, "best", monitor="val/loss", enable_version_counter=False)
         last = ModelCheckpoint(folder, "last", enable_version_counter=False)
         logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root, which is the working folder by default.
+        if "default_root_dir" in options:
+            warnings.warn("trainer.default_root_dir has no effect: everything goes to output_dir", stacklevel=1)
+        options = options | {"default_root_dir": folder}
         try:
             trainer = Trainer(
                 max_epochs=learner.schedule.epochs,

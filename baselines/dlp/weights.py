@@ -55,6 +55,8 @@ class Weights:
             raise SettingError(f"checkpoint {self.path} is not a file; give the dlp.pt that train.py wrote")
         try:
             self.stored = torch.load(self.path, map_location="cpu", weights_only=True)
+        except (MemoryError, ImportError, PermissionError):
+            raise
         except Exception:  # torch raises many kinds of error on a foreign or damaged file
             self.stored = None
         if not isinstance(self.stored, dict) or not {"format_version", "estimator", "analog"} <= self.stored.keys():
@@ -75,6 +77,8 @@ class Weights:
             raise InputError(
                 f"{self.path} was trained on this channel file; add channel.split=test to score unseen data"
             )
+        if provenance:
+            self._warn_of_other_channel(provenance)
 
     def network(self, name: str, kind: type[Network]) -> Network:
         """One network, ready for inference."""
@@ -84,21 +88,24 @@ class Weights:
         return network.requires_grad_(False).eval()
 
     def check_pilots(self, pilot_matrix: Complex[Tensor, "measurements tx"]) -> None:
-        """The estimator network knows one pilot matrix, one antenna spacing and one kind of channel."""
+        """The estimator network knows one pilot matrix and one antenna spacing."""
         self._require_equal("spacing")
         trained = self.stored["pilot_matrix"]
         if trained.shape != pilot_matrix.shape or not trained.allclose(pilot_matrix.to(trained), atol=1e-5):
             self._refuse(
                 "another pilot matrix (it follows system.num_rf, system.phase_bits, csi.num_slots and csi.seed)"
             )
-        if self.provenance:
-            words = set(shlex.split(self.provenance.overrides)) ^ set(shlex.split(self.stored["channel"]["overrides"]))
-            if keys := sorted({word.partition("=")[0] for word in words if word.startswith("channel")}):
-                warnings.warn(
-                    f"DLP was trained on a channel that differs in {', '.join(keys)}, which may cost it rate; "
-                    "train.py takes the same channel overrides",
-                    stacklevel=1,
-                )
+
+    def _warn_of_other_channel(self, provenance: Provenance) -> None:
+        """Both networks have learned one kind of channel, whatever the CSI."""
+        words = set(shlex.split(provenance.overrides)) ^ set(shlex.split(self.stored["channel"]["overrides"]))
+        keys = {word.partition("=")[0] for word in words if word.startswith(("channel", "system.spacing"))}
+        if keys:
+            warnings.warn(
+                f"DLP was trained on a channel that differs in {', '.join(sorted(keys))}, which may cost it rate; "
+                "train.py takes the same overrides",
+                stacklevel=1,
+            )
 
     def _require_equal(self, name: str) -> None:
         if (trained := self.stored["system"][name]) != getattr(self.system, name):

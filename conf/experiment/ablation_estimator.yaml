@@ -9,6 +9,8 @@ snr_db: [20]
 methods:
   dlp: {estimator: "${method.estimator}"}
   dbp: {estimator: "${method.estimator}"}
+  dbp_rate: {estimator: "${method.estimator}"}
+  altmin: {estimator: "${method.estimator}"}
   robust: {estimator: "${method.estimator}"}
 sweep:
   method.estimator: [lmmse, grid_omp, dlp, paths]

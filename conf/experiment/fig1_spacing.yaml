@@ -14,5 +14,5 @@ sweep:
 probes:
   pattern: {_target_: precoders.metrics.BeamPattern}
 figures:
-  - {name: patterns, metrics: [pattern_db], ymin: -50}
-  - {name: lobes, metrics: [beamwidth_deg, side_lobe_db, null_depth_db, grating_lobes]}
+  - {name: patterns, metrics: [median_pattern_db], ymin: -50}
+  - {name: lobes, metrics: [beamwidth_deg, median_side_lobe_db, main_lobes, median_null_depth_db, null_outage, median_beam_gain_db]}

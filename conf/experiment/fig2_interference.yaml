@@ -11,4 +11,4 @@ channel: {sector_deg: [12, 65], path_loss_exponent: 0.4, tx_height_m: 10, rx_hei
 sweep:
   channel.distance_m: [10, 50, 100, 200, 400]
 figures:
-  - {name: distance, metrics: [interference_db, sum_rate]}
+  - {name: distance, metrics: [interference_db, median_interference_db, sum_rate]}

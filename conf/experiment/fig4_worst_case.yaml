@@ -17,4 +17,4 @@ probes:
     max_deg: ${mismatch.max_deg}
     inr_db: [-10, -20]
 figures:
-  - {name: sinr, metrics: [worst_sinr_db], x: channel.first_user_deg}
+  - {name: sinr, metrics: [median_worst_sinr_db, worst_sinr_outage], x: channel.first_user_deg}

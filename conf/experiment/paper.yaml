@@ -15,3 +15,5 @@ suite:
   - ablation_chains
   - ablation_phase_bits
   - ablation_entropy
+  - ablation_calibration_samples
+  - ablation_calibration_scale

@@ -9,4 +9,4 @@ snr_db: [20]
 sweep:
   mismatch.max_deg: [0, 7, 13]
 figures:
-  - {name: offset, metrics: [sum_rate]}
+  - {name: offset, metrics: [sum_rate, median_sinr_db, sinr_outage]}

@@ -1,4 +1,5 @@
 _target_: baselines.DBP
+objective: efficiency  # or sum_rate, which is always at full power
 full_power: false
 rounds: 30
 estimator: paths

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from precoders.arrays import Paths
 from precoders.batching import map_tensors
+from precoders.channels.calibration import Calibration
 from precoders.channels.csi import PerfectCSI, PilotCSI
 from precoders.channels.generated import Channel, ChannelDraw, CorrelatedChannel
 from precoders.channels.mismatch import Drift, NoMismatch
@@ -17,7 +18,6 @@ from precoders.randomness import Purpose, seeded
 from precoders.system import System
 
 BLOCK = 25  # realisations that share a generator, however a run is cut into chunks
-NUM_CALIBRATION_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,13 @@ class Scenario:
         mismatch: torch.nn.Module | None = None,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
+        calibration: Calibration | None = None,
     ) -> None:
         self.system, self.dtype, self.device = system, dtype, device
         self.channel = channel or CorrelatedChannel(system)
         self.csi = csi or PilotCSI(system)
         self.mismatch = mismatch or Drift()
+        self.calibration = calibration or Calibration()
         needed = self.csi.history + (self.csi.lag or 0)
         steps = self.channel.num_steps
         if steps is not None and needed > steps and (steps > 1 or isinstance(self.mismatch, NoMismatch)):
@@ -59,6 +61,13 @@ class Scenario:
                 f"csi.history + csi.lag is {needed}, but the file has {steps} time step(s); "
                 "lower them, or name the time axis in channel.axes"
             )
+
+    @property
+    def lag(self) -> int:
+        """The steps from the last sounding to transmission."""
+        if self.csi.lag is not None:
+            return self.csi.lag
+        return 0 if isinstance(self.mismatch, NoMismatch) else 1
 
     def draw(self, stop: int, snr_db: float, seed: int = 0, start: int = 0, purpose: Purpose = "evaluation") -> Scene:
         """Realisations `start … stop − 1`. Each depends on its number and the seed alone."""
@@ -102,8 +111,7 @@ class Scenario:
             track = track.moved(total[:, [*range(history), history - 1 + moves]])
             truth, paths = track.matrix(), paths and map_tensors(lambda value: value[:, -2], track)
         measured, error_var = self.csi(truth[:, :-1], noise_var, noise, draw.index)
-        samples = self.mismatch((count, moves, NUM_CALIBRATION_SAMPLES, 1), calibration).sum(1)[:, :, 0]
+        samples = self.calibration.draw(self.mismatch, count, moves, calibration)
         earlier = measured[:, :-1] if history > 1 else None
-        ahead = moves if not isinstance(self.mismatch, NoMismatch) else lag or 0
-        observation = Observation(measured[:, -1], noise_var, error_var, None, samples, earlier, ahead)
+        observation = Observation(measured[:, -1], noise_var, error_var, None, samples, earlier, self.lag)
         return Scene(observation, truth[:, -1], truth[:, :-1], paths)

@@ -47,8 +47,9 @@ class FileChannel(Channel):
     ) -> None:
         require(split in get_args(Split), "split", split, "all, train, validation or test")
         file = ChannelFile(path, key, imag_key, axes, conjugate, subcarrier, normalize, allow_real)
-        users = system.num_users if file.num_drops is None else file.num_users
-        sizes = {"num_tx": file.num_tx, "num_rx": file.num_rx, "num_users": users}
+        sizes = {"num_tx": file.num_tx, "num_rx": file.num_rx}
+        if file.num_drops is not None:
+            sizes["num_users"] = file.num_users
         for name, size in sizes.items():
             if getattr(system, name) not in (size, getattr(System, name)):
                 raise InputError(
@@ -60,6 +61,7 @@ class FileChannel(Channel):
             raise InputError(f"system.{error}; {path} has {file.num_rx} × {file.num_tx} antennas") from None
         super().__init__(system)
         self.file, self.path, self.fingerprint, self.num_steps = file, path, file.fingerprint, file.num_steps
+        self.fixed_sizes = sizes
         self.use(split)
 
     def use(self, split: Split) -> None:

@@ -1,7 +1,9 @@
 """The arrays in a file, whatever its format. The format is recognised by content."""
 
+import importlib
 import math
 import pickle
+import traceback
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -9,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
@@ -22,6 +25,7 @@ MAX_LOADED_BYTES = 2 * 2**30
 Selection = tuple[slice | Int[np.ndarray, " rows"], ...]
 
 _COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
+_BUGS = (AttributeError, NameError, TypeError, IndexError, AssertionError)
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -101,7 +105,7 @@ def list_arrays(path: Path) -> list[StoredArray]:
 
 @contextmanager
 def _reporting_damage(path: Path) -> Iterator[None]:
-    """The libraries raise a dozen unrelated exception types for a damaged file."""
+    """The libraries raise a dozen unrelated exception types for a damaged file. Our own errors pass through."""
     try:
         yield
     except (InputError, MemoryError, ImportError):
@@ -111,8 +115,22 @@ def _reporting_damage(path: Path) -> Iterator[None]:
             f"{path} cannot be opened ({error.strerror}). Check its permissions, and that nothing writes it."
         ) from error
     except Exception as error:
+        *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
+        if isinstance(error, _BUGS) and innermost.f_globals is globals():
+            raise
         detail = str(error).partition("\n")[0][:120] or type(error).__name__
         raise InputError(f"{path} is truncated or damaged ({detail}). Copy or save it again.") from error
+
+
+def _library(name: str) -> ModuleType:
+    """A reader that is slow to import. One that was built for another NumPy fails with any kind of error."""
+    try:
+        return importlib.import_module(name)
+    except Exception as error:
+        package, detail = name.partition(".")[0], str(error).partition("\n")[0][:120]
+        raise InputError(
+            f"{package} cannot be imported ({detail}), so the file was not read. Run: pip install --upgrade {package}"
+        ) from error
 
 
 def _check_loadable(path: Path, num_bytes: int) -> None:
@@ -170,10 +188,8 @@ class _Hdf5Array(_OnDisk):
         self.name, self.reverse = name, reverse
 
     def __getitem__(self, selection: Selection) -> np.ndarray:
-        import h5py
-
         self.check_unchanged()
-        with h5py.File(self.path, "r") as file:
+        with _library("h5py").File(self.path, "r") as file:
             return file[self.name][selection[::-1]].T if self.reverse else file[self.name][selection]
 
 
@@ -220,8 +236,7 @@ def _list_npz(path: Path, archive: zipfile.ZipFile) -> list[StoredArray]:
 
 
 def _list_hdf5(path: Path, matlab: bool) -> list[StoredArray]:
-    import h5py
-
+    h5py = _library("h5py")
     arrays = []
 
     def visit(name: str, node: Any) -> None:
@@ -244,7 +259,7 @@ def _list_hdf5(path: Path, matlab: bool) -> list[StoredArray]:
 
 
 def _list_mat(path: Path) -> list[StoredArray]:
-    import scipy.io
+    matlab = _library("scipy.io")
 
     def flatten(name: str, value: Any) -> Iterator[StoredArray]:
         if not isinstance(value, np.ndarray):
@@ -262,9 +277,9 @@ def _list_mat(path: Path) -> list[StoredArray]:
     with path.open("rb") as stream:
         # The headers do not say which variables are complex, so count all of them as such.
         entry_bytes = {"double": 16, "sparse": 0}
-        headers = scipy.io.whosmat(stream)
+        headers = matlab.whosmat(stream)
         _check_loadable(path, sum(math.prod(shape) * entry_bytes.get(kind, 8) for _, shape, kind in headers))
-        variables = scipy.io.loadmat(stream)
+        variables = matlab.loadmat(stream)
     return [a for name, value in variables.items() if not name.startswith("__") for a in flatten(name, value)]
 
 

@@ -1,256 +1,225 @@
-"""The paper's claims, each with its setting and the rule for its verdict."""
+"""The paper's claims, each with its setting and its rule.
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+Noise is unharmed by any steering error, and its pattern narrows with the spacing as a beam's does. So wherever a
+useless precoder could meet a rule, the rule also asks for the rate, or for a beam that points at its user.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from precoders.studies.series import Series
+from precoders.harness.intervals import interval
+from precoders.harness.results import LEAST_POWER
+from precoders.harness.verdicts import Claim, Data, Estimates, Quantity
 
-TITLE = "Measured values with 95% bootstrap intervals. A claim is reproduced only if its whole interval meets the rule"
-_RESAMPLES = 2000
-_FEWEST = 30  # realisations below which a bootstrap interval is too narrow
-_RIVALS = ("dlp", "dbp")
-Estimates = Float[np.ndarray, "... resamples"]  # the measured value first, then its bootstrap copies
-
-
-class _Data:
-    """Means of one experiment's metrics, under the same resampling of its realisations for every method."""
-
-    def __init__(self, series: list[Series], experiment: str) -> None:
-        self.series = [item for item in series if item.columns.get("experiment") == experiment]
-
-    def __call__(self, method: str, metric: str, where: dict[str, Any] | None = None) -> Estimates:
-        """One line for each matching point. `LookupError` if there is none."""
-        found = [
-            item
-            for item in self.series
-            if (item.method, item.metric) == (method, metric) and (where or {}).items() <= item.columns.items()
-        ]
-        if not found or any(len(item.numbers) < 2 or np.isnan(item.values).all() for item in found):
-            raise LookupError(method, metric)
-        means = []
-        for item in found:
-            values, counts = item.values[:, 0], _resampling(len(item.numbers))
-            means.append(counts @ np.nan_to_num(values) / np.maximum(counts @ ~np.isnan(values), 1))
-        return np.array(means)
-
-
-def _resampling(count: int) -> Int[np.ndarray, "resamples count"]:
-    drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    return np.vstack([np.ones(count, int), drawn])
-
-
-@dataclass(frozen=True)
-class _Quantity:
-    """A measured value, and the level that it has to stay above or below."""
-
-    name: str
-    estimates: Estimates
-    form: str
-    above: float = -np.inf
-    below: float = np.inf
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        low, high = np.quantile(self.estimates[1:], [0.025, 0.975])
-        return low, high
-
-    def text(self) -> str:
-        value, low, high = (self.form.format(x) for x in (self.estimates[0], *self.ends))
-        return f"{self.name} {value} ({low} to {high})".strip()
-
-
-@dataclass(frozen=True)
-class _Claim:
-    claim: str
-    experiment: str
-    setting: str
-    rule: str
-    measure: Callable[[_Data], list[_Quantity]]
-    testable: bool = True
+_CLASSICAL = "altmin"  # in none of the paper's claims, so it is shown and not judged
+_LEAST_GAIN_DB = -10  # about halfway from a steered beam, at 0 dB, to noise on 64 antennas, at −20 dB
+_SPACINGS = (0.2, 0.3, 0.5, 1.0, 1.5, 2.0)
 
 
 def _db(ratio: Estimates) -> Estimates:
-    return 10 * np.log10(np.maximum(ratio, 1e-30))
+    return 10 * np.log10(np.maximum(ratio, LEAST_POWER))
 
 
-def _lead(value: Callable[[str], Estimates], claimed: float) -> list[_Quantity]:
-    rival = max(_RIVALS, key=lambda method: value(method)[0])
-    return [_Quantity(f"over {rival}", value("proposed") / value(rival) - 1, "{:+.1%}", above=claimed)]
+def _rivals(data: Data, rules: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    """Each rival's rule, and the classical hybrid with none."""
+    return rules | ({_CLASSICAL: {}} if _CLASSICAL in data.methods else {})
 
 
-def _sum_rate(data: _Data) -> list[_Quantity]:
-    return _lead(lambda method: data(method, "sum_rate").mean(0), 0.1831)
+def _leads(data: Data, dbp: str, value: Callable[[str], Estimates], claimed: float) -> list[Quantity]:
+    rules = _rivals(data, {"dlp": {"above": claimed}, dbp: {"above": claimed}})
+    return [Quantity.of(f"over {x}", value("proposed") / value(x) - 1, "{:+.1%}", **rule) for x, rule in rules.items()]
 
 
-def _robustness(data: _Data) -> list[_Quantity]:
-    def kept(method: str) -> Estimates:
-        return (
-            data(method, "sum_rate", {"mismatch.max_deg": 7})[0] / data(method, "sum_rate", {"mismatch.max_deg": 0})[0]
-        )
-
-    return _lead(kept, 0.1147)
+def _no_lower_rate(dbp: str, rate: Callable[[str], Estimates]) -> Quantity:
+    lead = rate("proposed") / np.maximum(rate("dlp"), rate(dbp)) - 1
+    return Quantity.of("rate over the better of the two", lead, "{:+.1%}", above=0)
 
 
-def _interference(data: _Data, method: str) -> Estimates:
-    return _db(data(method, "interference_db").max(0))
+def _mean_rate(data: Data, method: str) -> Estimates:
+    return data.mean(method, "sum_rate").mean(0)
 
 
-def _levels(data: _Data) -> list[_Quantity]:
-    return [_Quantity(method, _interference(data, method), "{:.1f} dB") for method in ("proposed", *_RIVALS)]
+def _sum_rate(dbp: str, data: Data) -> list[Quantity]:
+    return _leads(data, dbp, partial(_mean_rate, data), 0.1831)
 
 
-def _margins(data: _Data) -> list[_Quantity]:
-    margins = {"dlp": 5.4, "dbp": 9.5}
+def _robustness(dbp: str, data: Data) -> list[Quantity]:
+    def rate(method: str, offset: float = 7) -> Estimates:
+        return data.mean(method, "sum_rate", {"mismatch.max_deg": offset})[0]
+
+    return [*_leads(data, dbp, lambda method: rate(method) / rate(method, 0), 0.1147), _no_lower_rate(dbp, rate)]
+
+
+def _interference(data: Data, method: str) -> Estimates:
+    return _db(data.mean(method, "interference_db").max(0))
+
+
+def _levels(data: Data) -> list[Quantity]:
+    methods = ["proposed", "dlp", "dbp", *(x for x in ("dbp_rate", _CLASSICAL) if x in data.methods)]
+    return [Quantity.of(method, _interference(data, method), "{:.1f} dB") for method in methods]
+
+
+def _margins(dbp: str, data: Data) -> list[Quantity]:
+    rules = _rivals(data, {"dlp": {"above": 5.4}, dbp: {"above": 9.5}})
     own = _interference(data, "proposed")
+    margins = [
+        Quantity.of(f"below {x}", _interference(data, x) - own, "{:.1f} dB", **rule) for x, rule in rules.items()
+    ]
+    return [*margins, _no_lower_rate(dbp, partial(_mean_rate, data))]
+
+
+def _peak(data: Data, method: str) -> Estimates:
+    return data.mean(method, "sum_rate").max(0)
+
+
+def _peak_ratios(dbp: str, data: Data) -> list[Quantity]:
+    rules = _rivals(data, {"dlp": {"below": 0.8}, dbp: {"below": 0.7}})
+    return [Quantity.of(x, _peak(data, x) / _peak(data, "proposed"), "{:.2f}", **rule) for x, rule in rules.items()]
+
+
+def _ber(data: Data) -> list[Quantity]:
+    # A bootstrap cannot see errors that were never drawn, so these are the intervals of results.csv.
+    points = np.array([interval("ber", values) for values in data.values("proposed", "ber")])
+    worst, best = points.max(0), points.min(0)
     return [
-        _Quantity(f"below {rival}", _interference(data, rival) - own, "{:.1f} dB", above=gap)
-        for rival, gap in margins.items()
+        Quantity("worst", worst[0], worst[1], worst[2], "{:.1e}", below=1e-6),
+        Quantity("best", best[0], best[1], best[2], "{:.1e}"),
     ]
 
 
-def _peak(data: _Data, method: str) -> Estimates:
-    return data(method, "sum_rate").max(0)
+def _level(data: Data, metric: str, spacing: float) -> Estimates:
+    return _db(data.median("proposed", metric, {"system.spacing": spacing})[0])
 
 
-def _peak_ratios(data: _Data) -> list[_Quantity]:
-    ratios = {"dlp": 0.8, "dbp": 0.7}
-    return [
-        _Quantity(rival, _peak(data, rival) / _peak(data, "proposed"), "{:.2f}", below=ratio)
-        for rival, ratio in ratios.items()
-    ]
+def _mean(data: Data, metric: str, spacing: float) -> Estimates:
+    return data.mean("proposed", metric, {"system.spacing": spacing})[0]
 
 
-def _ber(data: _Data) -> list[_Quantity]:
-    rates = data("proposed", "ber")
-    # With no error at all the bootstrap is a point at 0, which bounds nothing.
-    limit = 1e-6 if rates.any() else -np.inf
-    return [_Quantity("worst", rates.max(0), "{:.1e}", below=limit), _Quantity("best", rates.min(0), "{:.1e}")]
+def _aimed(data: Data, *spacings: float) -> Quantity:
+    least = np.min([_level(data, "beam_gain_db", spacing) for spacing in spacings], 0)
+    return Quantity.of("gain to the user", least, "{:.1f} dB", above=_LEAST_GAIN_DB)
 
 
-def _spaced(data: _Data, metric: str, spacing: float) -> Estimates:
-    return data("proposed", metric, {"system.spacing": spacing})[0]
+def _against(data: Data, spacing: float, others: tuple[float, ...], **rule: float) -> list[Quantity]:
+    quantities = []
+    for name, metric in {"side lobes": "side_lobe_db", "gain in the nulls": "null_depth_db"}.items():
+        best = np.min([_level(data, metric, other) for other in others], 0)
+        quantities.append(Quantity.of(name, _level(data, metric, spacing) - best, "{:+.1f} dB", **rule))
+    return [*quantities, _aimed(data, spacing, *others)]
 
 
-def _against(data: _Data, spacing: float, others: tuple[float, ...], **limit: float) -> list[_Quantity]:
-    names = {"side lobes": "side_lobe_db", "gain in the nulls": "null_depth_db"}
-    best = {name: np.min([_spaced(data, metric, other) for other in others], 0) for name, metric in names.items()}
-    return [
-        _Quantity(name, _db(_spaced(data, metric, spacing)) - _db(best[name]), "{:+.1f} dB", **limit)
-        for name, metric in names.items()
-    ]
+def _narrowing(data: Data) -> list[Quantity]:
+    ratio = _mean(data, "beamwidth_deg", 1.5) / _mean(data, "beamwidth_deg", 1.0)
+    return [Quantity.of("ratio", ratio, "{:.2f}", below=1), _aimed(data, 1.0, 1.5)]
 
 
-def _narrowing(data: _Data) -> list[_Quantity]:
-    return [
-        _Quantity("ratio", _spaced(data, "beamwidth_deg", 1.5) / _spaced(data, "beamwidth_deg", 1.0), "{:.2f}", below=1)
-    ]
+def _splitting(data: Data) -> list[Quantity]:
+    quantities = []
+    for spacing in (1.5, 2.0):
+        lobes = data.median("proposed", "main_lobes", {"system.spacing": spacing})[0]
+        quantities.append(Quantity.of(f"at {spacing:g}λ", lobes, "{:g}", above=3, below=3))
+    return [*quantities, _aimed(data, 1.5, 2.0)]
 
 
-def _splitting(data: _Data) -> list[_Quantity]:
-    return [_Quantity(f"at {d:g}λ", 1 + _spaced(data, "grating_lobes", d), "{:.1f}", above=2.5) for d in (1.5, 2.0)]
+def _for_each_dbp(
+    claim: str,
+    experiment: str,
+    axis: str,
+    setting: str,
+    rule: str,
+    measure: Callable[[str, Data], list[Quantity]],
+) -> Iterator[Claim]:
+    """A claim against DBP as the paper has it, and against DBP at its best."""
+    for dbp, objective, optional in (("dbp", "efficiency", None), ("dbp_rate", "sum rate", "dbp_rate")):
+        words = f"{setting}; DBP for {objective}"
+        yield Claim(claim, experiment, (axis,), words, rule, partial(measure, dbp), optional=optional)
 
 
-_RATE = "three interferers, mean over 0 to 35 dB; DLP trained on the default channel"
+def _on_the_pattern(claim: str, setting: str, rule: str, measure: Callable[[Data], list[Quantity]]) -> Claim:
+    setting = f"line of sight, perfect CSI, the beam to 8°; {setting}"
+    rule = f"{rule}, and within 10 dB of the full gain to the user"
+    return Claim(claim, "fig1_spacing", ("system.spacing",), setting, rule, measure)
+
+
 _DISTANCE = "highest mean over the distances, relative to the power budget; DLP trained on the default channel"
-_PATTERN = "line of sight, perfect CSI, the beam to 8°"
-_CLAIMS = (
-    _Claim("Sum rate 18.31% higher", "fig3_sum_rate", _RATE, "at least +18.31% over the better baseline", _sum_rate),
-    _Claim(
+CLAIMS = (
+    *_for_each_dbp(
+        "Sum rate 18.31% higher",
+        "fig3_sum_rate",
+        "snr_db",
+        "three interferers, mean over 0 to 35 dB; DLP trained on the default channel",
+        "at least +18.31% over DLP and DBP",
+        _sum_rate,
+    ),
+    *_for_each_dbp(
         "Robustness 11.47% higher",
         "robustness",
+        "mismatch.max_deg",
         "share of the rate at Δθ = 0 that is kept at 7°, 20 dB",
-        "at least +11.47% over the better baseline",
+        "at least +11.47% over DLP and DBP, at no lower rate",
         _robustness,
     ),
-    _Claim(
+    Claim(
         "Interference of −33.6, −28.2 and −24.1 dB",
         "fig2_interference",
+        ("channel.distance_m",),
         _DISTANCE,
         "none: the paper gives no reference level",
         _levels,
         testable=False,
     ),
-    _Claim(
+    *_for_each_dbp(
         "Interference 5.4 dB below DLP and 9.5 dB below DBP",
         "fig2_interference",
+        "channel.distance_m",
         _DISTANCE,
-        "both margins at least that",
+        "both margins at least that, at no lower rate",
         _margins,
     ),
-    _Claim(
+    *_for_each_dbp(
         "Peak rates of 1 : 0.8 : 0.7",
         "fig3_sum_rate",
+        "snr_db",
         "highest mean over the SNRs, relative to proposed",
         "DLP at most 0.8 and DBP at most 0.7",
         _peak_ratios,
     ),
-    _Claim(
+    Claim(
         "A peak rate of 1 Gbit/s",
         "fig3_sum_rate",
+        ("snr_db",),
         "highest mean over the SNRs, in bit/s/Hz",
         "none: the paper gives no bandwidth",
-        lambda data: [_Quantity("", _peak(data, "proposed"), "{:.1f}")],
+        lambda data: [Quantity.of("", _peak(data, "proposed"), "{:.1f}")],
         testable=False,
     ),
-    _Claim(
+    Claim(
         "BER at most 1e-6 at 5° to 12°",
         "fig6_ber",
+        ("mismatch.max_deg", "system.num_users"),
         "uncoded QPSK, 30 dB, 2 to 16 beams",
         "the worst point at most 1e-6",
         _ber,
     ),
-    _Claim(
+    _on_the_pattern(
         "Below λ/4, higher side lobes and shallower nulls",
-        "fig1_spacing",
-        f"{_PATTERN}; 0.2λ against 0.5λ",
+        "medians at 0.2λ against 0.5λ",
         "both above 0 dB",
         lambda data: _against(data, 0.2, (0.5,), above=0),
     ),
-    _Claim(
-        "Beyond λ, a narrower main lobe",
-        "fig1_spacing",
-        f"{_PATTERN}; beamwidth at 1.5λ over that at λ",
-        "below 1",
-        _narrowing,
-    ),
-    _Claim(
+    _on_the_pattern("Beyond λ, a narrower main lobe", "beamwidth at 1.5λ over that at λ", "below 1", _narrowing),
+    _on_the_pattern(
         "At 1.5λ and 2λ the main lobe splits in three",
-        "fig1_spacing",
-        f"{_PATTERN}; main and grating lobes",
-        "three or more, rounded, at both",
+        "median number of lobes within 3 dB of the peak",
+        "three at both",
         _splitting,
     ),
-    _Claim(
+    _on_the_pattern(
         "0.3λ has the lowest side lobes and deepest nulls",
-        "fig1_spacing",
-        f"{_PATTERN}; 0.3λ against the best other spacing",
+        "medians at 0.3λ against the best other spacing",
         "both below 0 dB",
-        lambda data: _against(data, 0.3, (0.2, 0.5, 1.0, 1.5, 2.0), below=0),
+        lambda data: _against(data, 0.3, tuple(other for other in _SPACINGS if other != 0.3), below=0),
     ),
 )
-
-
-def judge(series: list[Series]) -> list[list[str]]:
-    """The claims table with its header, for the claims whose experiments are in `series`; empty if none is."""
-    lines = []
-    for claim in _CLAIMS:
-        data = _Data(series, claim.experiment)
-        if not data.series:
-            continue
-        try:
-            quantities = claim.measure(data)
-        except LookupError:
-            warnings.warn(f"{claim.experiment} lacks the methods, points or realisations for a verdict", stacklevel=1)
-            continue
-        met = all(quantity.above <= quantity.ends[0] and quantity.ends[1] <= quantity.below for quantity in quantities)
-        verdict = "not testable as stated" if not claim.testable else "reproduced" if met else "not reproduced"
-        if claim.testable and min(len(item.numbers) for item in data.series) < _FEWEST:
-            verdict += f" (provisional: under {_FEWEST} realisations)"
-        measured = "; ".join(quantity.text() for quantity in quantities)
-        lines.append([claim.claim, f"{claim.experiment}: {claim.setting}", claim.rule, measured, verdict])
-    return [["claim", "setting", "rule", "measured", "verdict"], *lines] if lines else []

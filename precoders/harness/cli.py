@@ -69,7 +69,7 @@ def _train(config: DictConfig) -> None:
 
     job = HydraConfig.get()
     with _short_errors():
-        run(config, dict(job.runtime.choices), Path(job.runtime.output_dir))
+        run(config, dict(job.runtime.choices), Path(job.runtime.output_dir), list(job.overrides.task))
 
 
 def _launch(name: str, task: Callable[[DictConfig], None]) -> None:

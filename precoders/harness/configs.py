@@ -11,6 +11,8 @@ from typing import Any, cast
 
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -28,12 +30,17 @@ _UNSWEEPABLE = (*CONTROL, "snr_db", "shard", "num_shards", "sweep", "compare", "
 
 @dataclass(frozen=True)
 class Experiment:
-    """One config, and for each point of its sweep the swept values and the settings that they give."""
+    """One config, and for each point of its sweep the swept values and the settings that they give.
+
+    Attributes:
+        chosen: The dotted keys that were set on purpose, even if to their default.
+    """
 
     name: str
     title: str
     figures: list[Settings] | None
     points: list[tuple[Settings, Settings]]
+    chosen: frozenset[str] = frozenset()
 
 
 def plain(config: DictConfig, schema: type | None = None) -> Settings:
@@ -57,6 +64,15 @@ def override(key: str, value: Any) -> str:
     return shlex.quote(f"{key}={value if bare else json.dumps(value, ensure_ascii=False, separators=(',', ':'))}")
 
 
+def typed_settings(overrides: list[str]) -> Settings:
+    """What the command line sets, under dotted keys."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    settings: Settings = {}
+    for word in parsed:
+        settings |= flatten({word.key_or_group: word.value()})
+    return settings
+
+
 class Composer:
     """Reads config groups by name from Hydra's search path, which includes the user's `--config-dir`."""
 
@@ -66,8 +82,9 @@ class Composer:
     def experiments(self, config: DictConfig, choices: dict[str, Any], overrides: list[str]) -> list[Experiment]:
         """The config itself, or the members of its suite, each composed with the user's overrides."""
         settings = plain(config, EvaluateConfig)
+        typed = typed_settings(overrides)
         if not settings["suite"]:
-            return [self._experiment(config, choices)]
+            return [self._experiment(config, choices, typed)]
         passed = [word for word in overrides if not re.match(r"[+~]*(experiment|suite|suite_overrides|title)=", word)]
         members = []
         for name in settings["suite"]:
@@ -79,7 +96,11 @@ class Composer:
                 raise InputError(f"experiment {name}: {str(error).splitlines()[0]}") from None
             chosen = dict(member.hydra.runtime.choices)
             keys = [field.name for field in fields(EvaluateConfig)]
-            members.append(self._experiment(OmegaConf.masked_copy(member, keys), chosen))
+            members.append(
+                self._experiment(
+                    OmegaConf.masked_copy(member, keys), chosen, typed_settings(settings["suite_overrides"]) | typed
+                )
+            )
         return members
 
     def train_overrides(self, settings: Settings, channel: str) -> str:
@@ -96,7 +117,7 @@ class Composer:
             words += [override(f"{group}.{key}", given[key]) for key in changed]
         return " ".join(words)
 
-    def _experiment(self, config: DictConfig, choices: dict[str, Any]) -> Experiment:
+    def _experiment(self, config: DictConfig, choices: dict[str, Any], typed: Settings) -> Experiment:
         base = plain(config)
         sweep = flatten(base["sweep"])
         for key, values in sweep.items():
@@ -104,6 +125,8 @@ class Composer:
                 raise InputError(f"sweep of {key} must be a list of different values, got {values!r}")
             if key.split(".")[0] in _UNSWEEPABLE:
                 raise InputError(f"sweep cannot vary {key}; set it directly")
+            if key in typed:
+                warnings.warn(f"{key}={typed[key]} has no effect: this run sweeps it; change the sweep", stacklevel=1)
         points = []
         for values in itertools.product(*sweep.values()):
             varied, swept = copy.deepcopy(config), dict(zip(sweep, values, strict=True))
@@ -112,8 +135,18 @@ class Composer:
                     OmegaConf.update(varied, key, value, force_add=True)
                 except (OmegaConfBaseException, ValueError, TypeError) as error:
                     raise InputError(f"sweep of {key}: {str(error).splitlines()[0]}") from None
-            points.append((swept, self._expand(plain(varied, EvaluateConfig), choices)))
-        return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points)
+            settings = plain(varied, EvaluateConfig)
+            _let_the_user_win(settings, choices["method"], typed, swept)
+            points.append((swept, self._expand(settings, choices)))
+        chosen = frozenset({*typed, *sweep, *self._system_keys(choices)})
+        return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points, chosen)
+
+    def _system_keys(self, choices: dict[str, Any]) -> list[str]:
+        """The keys of `system` that the experiment's own file sets. Only a channel file can contradict them."""
+        if choices["channel"] != "file" or not choices.get("experiment"):
+            return []
+        alone = compose("evaluate", [f"experiment={choices['experiment']}", "~system", *_search_path()])
+        return [] if OmegaConf.is_missing(alone, "system") else [f"system.{key}" for key in alone.system]
 
     def _expand(self, settings: Settings, choices: dict[str, Any]) -> Settings:
         """`methods` becomes the full config of each method to run, the reference first."""
@@ -167,6 +200,39 @@ class Composer:
             config = compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
             self._loaded[group, name] = cast(Settings, OmegaConf.to_container(config[group]))
         return copy.deepcopy(self._loaded[group, name])
+
+
+def _search_path() -> list[str]:
+    """The command line's `hydra.searchpath`, which a second composition does not inherit."""
+    words = HydraConfig.get().overrides.hydra if HydraConfig.initialized() else []
+    return [word for word in words if word.startswith("hydra.searchpath=")]
+
+
+def _let_the_user_win(settings: Settings, config_name: str, typed: Settings, swept: Settings) -> None:
+    """`method.KEY` and `methods.LABEL.KEY` can name one setting. A swept one wins, then one on the command line."""
+    label = settings["method_name"] or config_name
+    changes = settings["methods"].get(label)
+    if not isinstance(changes, dict):
+        return
+    if changes.get("base", label) not in (label, config_name):
+        raise InputError(f"methods.{label}.base has no effect on the reference; set method={changes['base']}")
+    for key, value in (typed | flatten(swept)).items():
+        group, _, path = key.partition(".")
+        twin = f"methods.{label}.{path}"
+        if group != "method" or not path or twin in swept:
+            continue
+        if key not in swept and typed.get(twin, value) != value:
+            raise InputError(f"{key} and {twin} give one setting two values; leave one out")
+        _forget(changes, path.split("."))
+
+
+def _forget(changes: Settings, path: list[str]) -> None:
+    """Take out whatever would replace the value at `path`."""
+    name, *rest = path
+    if rest and isinstance(changes.get(name), dict):
+        _forget(changes[name], rest)
+    else:
+        changes.pop(name, None)
 
 
 def _merged(base: Settings, changes: Settings) -> Settings:

@@ -3,7 +3,7 @@
 import shutil
 import sys
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,9 @@ from tqdm import tqdm
 from precoders.atomic import atomic, write_text
 from precoders.errors import InputError
 from precoders.harness import publishing, store
-from precoders.harness.configs import Composer, Experiment, Settings, override
+from precoders.harness.configs import CONTROL, Composer, Experiment, Settings, override, typed_settings
 from precoders.harness.figure_specs import figure_specs
+from precoders.harness.migration import completed
 from precoders.harness.planning import Plan, plan
 from precoders.precoding import Precoding
 
@@ -27,9 +28,11 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
     """Run a composed config into `folder`. `choices` and `overrides` are Hydra's record of the command line."""
     composer = Composer()
     experiments = composer.experiments(config, choices, overrides)
-    plans = [[plan(settings, composer) for _, settings in experiment.points] for experiment in experiments]
+    if config.resume:
+        experiments = _as_started(folder, overrides) or experiments
+    plans = [[plan(settings, composer, item.chosen) for _, settings in item.points] for item in experiments]
     manifest = store.new_manifest(config.title, list(map(_record, experiments, plans)), overrides=overrides)
-    _open(folder, manifest, config)
+    _open(folder, manifest, plans, config)
     for text in dict.fromkeys(text for group in plans for point in group for text in point.descriptions):
         print(text)
 
@@ -78,9 +81,34 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
         print(f"Shard {config.shard} has no chunk to compute; a smaller chunk_size would give it some.")
 
 
+def _as_started(folder: Path, overrides: list[str]) -> list[Experiment] | None:
+    """The experiments that an earlier release made of this same command. Its configs may have changed since."""
+    if not (folder / store.MANIFEST).exists():
+        return None
+    stored = store.read_manifest(folder)
+
+    def command(words: list[str]) -> Settings:
+        return {key: value for key, value in typed_settings(words).items() if key not in (*CONTROL, "max_memory_gb")}
+
+    if stored["format_version"] == store.FORMAT_VERSION or "merged" in stored:
+        return None
+    if command(stored["overrides"]) != command(overrides):
+        return None
+    print(f"An earlier release started this run, so it goes on with the settings in its {store.MANIFEST}.")
+    return [
+        Experiment(item["name"], item["title"], item["figures"], [(x["swept"], x["settings"]) for x in item["points"]])
+        for item in stored["experiments"]
+    ]
+
+
 def _record(experiment: Experiment, plans: list[Plan]) -> Settings:
     points = [
-        {"swept": swept, "settings": settings, "inputs": point.inputs, "count": point.chunks[-1][1]}
+        {
+            "swept": swept,
+            "settings": settings | {"system": asdict(point.system)},  # a file brings its own sizes
+            "inputs": point.inputs,
+            "count": point.chunks[-1][1],
+        }
         for (swept, settings), point in zip(experiment.points, plans, strict=True)
     ]
     return {
@@ -94,9 +122,14 @@ def _record(experiment: Experiment, plans: list[Plan]) -> Settings:
     }
 
 
-def _open(folder: Path, manifest: Settings, config: DictConfig) -> None:
+def _open(folder: Path, manifest: Settings, plans: list[list[Plan]], config: DictConfig) -> None:
     if config.resume and (folder / store.MANIFEST).exists():
-        store.refuse_changes(_identity(store.read_manifest(folder)), _identity(manifest), folder)
+        stored = store.read_manifest(folder)
+        if stored["format_version"] == 1:  # it has the default sizes where a file's were used
+            for experiment, group in zip(stored["experiments"], plans, strict=False):
+                for point, planned in zip(experiment["points"], group, strict=False):
+                    point["settings"]["system"] |= planned.fixed_sizes
+        store.refuse_changes(_identity(stored), _identity(manifest), folder)
         return
     store.claim(folder, manifest)
     if config.resume:
@@ -109,7 +142,7 @@ def _identity(manifest: Settings) -> Settings:
     points = [(item["name"], point) for item in manifest["experiments"] for point in item["points"]]
     identity: Settings = {"the list of methods": [list(point["settings"]["methods"]) for _, point in points]}
     for place, (name, point) in enumerate(points):
-        values = point["settings"] | {"the hash of the files read": point["inputs"], "max_memory_gb": None}
+        values = completed(point["settings"]) | {"the hash of the files read": point["inputs"], "max_memory_gb": None}
         identity |= {f"{name}[{place}]": values} if len(points) > 1 else values
     return identity
 

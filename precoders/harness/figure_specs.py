@@ -26,7 +26,7 @@ class FigureSpec:
     x: str | None = None
     x_metric: str | None = None
     methods: list[str] | None = None
-    xscale: Literal["linear", "log"] = "linear"
+    xscale: Literal["linear", "log", "symlog"] = "linear"
     yscale: Literal["linear", "log"] = "linear"
     ymin: float | None = None
 

@@ -41,7 +41,8 @@ def merge(roots: list[Path], folder: Path) -> None:
         raise InputError("these runs are of different experiments; merge each by itself, or run them as a suite")
 
     series: list[Series] = []
-    stored, experiments, varied = [store.read_chunks(path) for path in runs], [], False
+    stored = [store.read_chunks(path) for path in runs]
+    experiments = []
     for versions in zip(*(manifest["experiments"] for manifest in manifests), strict=True):
         name, differences = versions[0]["name"], _differences(versions)
         own = results.joined(
@@ -52,14 +53,15 @@ def merge(roots: list[Path], folder: Path) -> None:
         )
         if not all(map(partial(_complete, own), versions, differences)):
             warnings.warn(f"{name} lacks a shard, a run or a chunk; column n has the realisations found", stacklevel=1)
-        series, varied = series + own, varied or any(differences)
+        series += own
         experiments.append(versions[0] | {"notes": _common_notes(versions)})
     if not series:
         raise InputError("these runs have no finished chunk yet; wait for them, or resume them")
-    manifest = store.new_manifest(manifests[0]["title"], experiments, merged=[str(path) for path in runs])
+    shared = [word for word in manifests[0]["overrides"] if all(word in other["overrides"] for other in manifests)]
+    sources = [str(path) for path in runs]
+    manifest = store.new_manifest(manifests[0]["title"], experiments, overrides=shared, merged=sources)
     store.claim(folder, manifest)
-    # A claim is about one setting, so runs that differ keep their own verdicts.
-    publishing.publish(folder, manifest, series, judged=not varied)
+    publishing.publish(folder, manifest, series)
 
 
 def _methods(experiment: Settings) -> list[str]:

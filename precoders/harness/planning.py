@@ -2,18 +2,22 @@
 
 import math
 import sys
+import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
 
+from precoders.channels.calibration import Calibration
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import BLOCK, Scenario
 from precoders.errors import InputError, require
 from precoders.harness.build import build
 from precoders.harness.configs import Composer, Settings
 from precoders.harness.world import build_channel, build_world
+from precoders.methods.base import Method
 from precoders.metrics.standard import StandardMetrics
 from precoders.power import PowerModel
 from precoders.studies.setup import Setup
@@ -30,6 +34,7 @@ class Plan:
     Attributes:
         inputs: Hashes of the files and weights that it reads.
         notes: What to say beside a label, from a method's attribute `note`.
+        fixed_sizes: The sizes of the system that a file brought.
     """
 
     study: Any
@@ -38,28 +43,31 @@ class Plan:
     descriptions: list[str]
     inputs: list[str]
     notes: dict[str, str]
+    fixed_sizes: dict[str, int]
 
 
-def plan(settings: Settings, composer: Composer) -> Plan:
-    """Build everything that the settings name."""
+def plan(settings: Settings, composer: Composer, chosen: Collection[str] = ()) -> Plan:
+    """Build everything that the settings name. `chosen` has the keys that the user or an experiment set."""
     snr_db = _checked(settings)
     dtype, device = getattr(torch, settings["dtype"]), _device(settings["device"])
-    channel = build_channel(settings)
+    channel = build_channel(settings, chosen)
     system, count = channel.system, min(settings["num_realizations"], channel.num_drops or sys.maxsize)
     size = _chunk_size(settings, system, dtype, count * len(snr_db))
     world = build_world(settings, channel, settings["channel_name"], composer)
-    scenario = Scenario(system, channel, world.csi, build(settings["mismatch"], "mismatch"), dtype, device)
+    mismatch = build(settings["mismatch"], "mismatch")
+    calibration = build(settings["calibration"], "calibration", Calibration)
+    scenario = Scenario(system, channel, world.csi, mismatch, dtype, device, calibration)
     power_model = build(settings["power_model"], "power_model", PowerModel)
     context = {"system": system, "power_model": power_model, "provenance": world.provenance}
     methods = {}
     for place, (label, node) in enumerate(settings["methods"].items()):
         methods[label] = _module(node, f"methods.{label}" if place else "method", context).to(device).eval()
-    probes = [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
+    _warn_of_unequal_tracking(scenario, methods)
+    probes: list[nn.Module] = [StandardMetrics(power_model, settings["outage_db"])]
+    probes += [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
     interferers = build(settings["interferers"], "interferers", Interferers)
     designed = settings["receiver"] == "designed"
-    setup = Setup(
-        scenario, methods, [StandardMetrics(power_model), *probes], snr_db, settings["seed"], interferers, designed
-    )
+    setup = Setup(scenario, methods, probes, snr_db, settings["seed"], interferers, designed)
     parts = (part for module in (channel, world.csi, *methods.values()) for part in module.modules())
     return Plan(
         build(settings["study"], "study", setup=setup),
@@ -68,7 +76,19 @@ def plan(settings: Settings, composer: Composer) -> Plan:
         world.descriptions(),
         [str(part.fingerprint) for part in parts if hasattr(part, "fingerprint")],
         {label: str(method.note) for label, method in methods.items() if getattr(method, "note", None)},
+        getattr(channel, "fixed_sizes", {}),
     )
+
+
+def _warn_of_unequal_tracking(scenario: Scenario, methods: dict[str, nn.Module]) -> None:
+    tracks = {label: method.tracker is not None for label, method in methods.items() if isinstance(method, Method)}
+    if scenario.csi.history > 1 and scenario.lag and len(set(tracks.values())) > 1:
+        untracked = [label for label in tracks if not tracks[label]]
+        warnings.warn(
+            f"some methods predict the channel, but not {', '.join(untracked)}, so the differences include the "
+            f"tracker's gain; +methods.{untracked[0]}.tracker=doppler gives it the same tracker",
+            stacklevel=1,
+        )
 
 
 def _module(node: Any, where: str, context: dict[str, Any]) -> nn.Module:
@@ -85,6 +105,7 @@ def _checked(settings: Settings) -> list[float]:
     require(0 <= settings["shard"] < settings["num_shards"], "shard", settings["shard"], "from 0 to num_shards − 1")
     require(settings["dtype"] in ("complex64", "complex128"), "dtype", settings["dtype"], "complex64 or complex128")
     require(settings["receiver"] in ("mmse", "designed"), "receiver", settings["receiver"], "mmse or designed")
+    require(abs(settings["outage_db"]) <= 200, "outage_db", settings["outage_db"], "between -200 and 200")
     snr_db = settings["snr_db"] if isinstance(settings["snr_db"], list) else [settings["snr_db"]]
     valid = bool(snr_db) and all(type(value) in (int, float) and abs(value) <= 200 for value in snr_db)
     require(valid, "snr_db", snr_db, "one or more numbers between -200 and 200")
@@ -123,6 +144,8 @@ def _chunk_size(settings: Settings, system: System, dtype: torch.dtype, trials: 
         * system.num_rx
         * (system.num_tx + measurements + paths * math.isqrt(system.num_tx))
     )
+    samples = size("calibration", "samples")
+    drawn += 64 * samples * (BLOCK * size("csi", "lag") + min(settings["num_realizations"], _LARGEST_CHUNK))
     chunk = settings["chunk_size"] or min(max(_CHUNK_BYTES // per_realization, 1), _LARGEST_CHUNK)
     if not settings["chunk_size"] and chunk > BLOCK:
         chunk -= chunk % BLOCK

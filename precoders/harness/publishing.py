@@ -1,8 +1,10 @@
 """Everything that a run leaves for people: results.csv, figures, tables, the report and TensorBoard."""
 
 import base64
+import re
 import shlex
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,15 +13,30 @@ import yaml
 
 from precoders.atomic import atomic, write_text
 from precoders.errors import InputError
-from precoders.harness import board, claims, labels, results, store
-from precoders.harness.configs import Settings
+from precoders.harness import board, labels, results, store, verdicts
+from precoders.harness.claims import CLAIMS
+from precoders.harness.configs import CONTROL, Settings
 from precoders.harness.figure_specs import FigureSpec
 from precoders.harness.figures import Drawing, draw
 from precoders.harness.results import Row
 from precoders.harness.tables import Table, detail_table, metric_table
 from precoders.studies.series import Series
 
-_CURVES = ("pattern_db", "error_cdf")  # too many points for a table
+_CURVES = ("pattern_db", "median_pattern_db", "error_cdf")  # too many points for a table
+_NO_DEPARTURE = (
+    *CONTROL,
+    "experiment",
+    "sweep",
+    "compare",
+    "num_realizations",
+    "chunk_size",
+    "max_memory_gb",
+    "shard",
+    "num_shards",
+    "save_tensors",
+    "save_mat",
+    "device",
+)
 
 
 @dataclass(frozen=True)
@@ -30,21 +47,41 @@ class _Section:
     tables: list[Table]
 
 
-def publish(folder: Path, manifest: Settings, parts: list[Series], judged: bool = True) -> None:
+def publish(folder: Path, manifest: Settings, parts: list[Series]) -> None:
     """Summarise the chunks, and present the result."""
     series, experiments = results.joined(parts), manifest["experiments"]
     references = {item["name"] if len(experiments) > 1 else None: _reference(item) for item in experiments}
     rows = results.summarize([*series, *results.differences(series, references)])
     results.write_results(folder / "results.csv", rows)
     named = [replace(item, columns={"experiment": experiments[0]["name"]} | item.columns) for item in series]
-    if judged and (verdicts := claims.judge(named)):
-        results.write_table(folder / "claims.csv", verdicts)
+    if table := verdicts.judge(CLAIMS, named, _departures(manifest)):
+        results.write_table(folder / "claims.csv", table)
+    _warn_of_idle_sweeps(manifest, rows)
     _present(folder, manifest, rows)
 
 
 def redraw(folder: Path) -> None:
     """Present a run again from its results.csv."""
     _present(folder, store.read_manifest(folder), results.read_results(folder / "results.csv"))
+
+
+def _departures(manifest: Settings) -> list[str]:
+    """The words of the command line that may take a run away from a claim's setting."""
+    words = manifest.get("overrides", [])
+    return [word for word in words if re.split("[.=]", word.lstrip("+~"))[0] not in _NO_DEPARTURE]
+
+
+def _warn_of_idle_sweeps(manifest: Settings, rows: list[Row]) -> None:
+    """A setting that nothing reads would give equal rows under different labels."""
+    for experiment in manifest["experiments"]:
+        own = [row for row in rows if row.columns.get("experiment", experiment["name"]) == experiment["name"]]
+        for key in experiment["points"][0]["swept"]:
+            outcomes = defaultdict(list)
+            for row in own:
+                if row.metric != "time_ms":
+                    outcomes[results.show(row.columns.get(key))].append(row.mean)
+            if len(outcomes) > 1 and len(set(map(tuple, outcomes.values()))) == 1:
+                warnings.warn(f"the sweep of {key} changed no result; check that this run uses it", stacklevel=1)
 
 
 def _reference(experiment: Settings) -> str:
@@ -59,11 +96,11 @@ def _present(folder: Path, manifest: Settings, rows: list[Row]) -> None:
         if own:
             sections.append(_section(experiment, own, styles, prefixed=len(experiments) > 1))
     drawings, tables = [d for s in sections for d in s.drawings], [t for s in sections for t in s.tables]
-    verdicts = None
+    claims = None
     if (folder / "claims.csv").exists():
         lines = results.read_table(folder / "claims.csv")
-        verdicts = Table("claims", claims.TITLE, [list(lines[0]), *(list(line.values()) for line in lines)])
-        tables.append(verdicts)
+        claims = Table("claims", verdicts.TITLE, [list(lines[0]), *(list(line.values()) for line in lines)])
+        tables.append(claims)
     for drawing in drawings:
         for suffix, content in (("png", drawing.png), ("pdf", drawing.pdf)):
             with atomic(folder / "figures" / f"{store.file_name(drawing.name)}.{suffix}") as file:
@@ -76,13 +113,13 @@ def _present(folder: Path, manifest: Settings, rows: list[Row]) -> None:
     pages.filters["yaml"] = lambda value: yaml.safe_dump(value, sort_keys=False, allow_unicode=True)
     write_text(
         folder / "report.html",
-        pages.get_template("report.html").render(manifest=manifest, sections=sections, claims=verdicts),
+        pages.get_template("report.html").render(manifest=manifest, sections=sections, claims=claims),
     )
 
     for table in sections[0].tables if len(experiments) == 1 else []:
         print(table.text(), end="\n\n")
-    for claim, *_, measured, verdict in verdicts.lines[1:] if verdicts else []:
-        print(f"{verdict}: {claim}\n    measured: {measured}")
+    for claim, setting, _, measured, verdict in claims.lines[1:] if claims else []:
+        print(f"{verdict}: {claim}\n    setting:  {setting}\n    measured: {measured}")
     print(f"Results, figures and report.html: {folder}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 

@@ -5,21 +5,22 @@ import io
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import stdtrit
 
 from precoders.atomic import write_text
 from precoders.errors import InputError
+from precoders.harness.intervals import Values, interval, median_interval
 from precoders.studies.series import Series
 
 HEADER = ("method", "snr_db", "metric", "mean", "ci_low", "ci_high", "n")
 PAIRED = ("sum_rate", "energy_efficiency")
+LEAST_POWER = 1e-20  # a median of no power at all reads −200 dB
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -64,37 +65,35 @@ def differences(series: list[Series], references: dict[str | None, str]) -> Iter
             )
 
 
-def mean_and_margin(values: Float[np.ndarray, " n"]) -> tuple[float, float]:
-    """The mean, and half its Student-t interval, which is NaN for one value."""
-    if len(values) < 2:
-        return float(values.mean()), math.nan
-    return float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
-
-
-def interval(metric: str, values: Float[np.ndarray, " n"]) -> tuple[float, float, float]:
-    """The mean and the ends of its interval. Realisations are the samples, so errors that cluster count once."""
-    mean, margin = mean_and_margin(values)
-    if metric.endswith("_db"):
-        level, margin = 10 * math.log10(mean), 10 / math.log(10) * margin / mean
-        return level, level - margin, level + margin
-    if metric == "ber":
-        # With no error seen, a share q of all realisations could still be guesses, for (1 − q)^n = 5%.
-        return mean, max(mean - margin, 0), mean + margin if mean else (1 - 0.05 ** (1 / len(values))) / 2
-    return mean, mean - margin, mean + margin
-
-
 def summarize(series: Iterable[Series]) -> list[Row]:
-    """One row for each series and each point of a curve. A level of −∞ dB, or one never defined, has none."""
-    rows = []
+    """One row for each series and each point of a curve. A level of −∞ dB, or one never defined, has none.
+
+    A few realisations can decide a mean of powers, so each metric in dB gets its median beside it.
+    """
+    series = list(series)
+    measured = {item.metric for item in series}
+    rows: list[Row] = []
     for item in series:
-        for place, values in enumerate(item.values.T):
-            values = values[~np.isnan(values)]
-            if len(values) and (values.any() or not item.metric.endswith("_db")):
-                mean, low, high = interval(item.metric, values)
-                columns = item.columns | ({item.axis[0]: item.axis[1][place]} if item.axis else {})
-                ends: tuple[float | None, float | None] = (None, None) if len(values) < 2 else (low, high)
-                rows.append(Row(item.method, item.metric, columns, mean, *ends, len(values)))
+        rows += _rows(item, item.metric, partial(interval, item.metric))
+        if item.metric.endswith("_db") and f"median_{item.metric}" not in measured:
+            rows += _rows(item, f"median_{item.metric}", _median_level)
     return rows
+
+
+def _rows(item: Series, metric: str, statistic: Callable[[Values], tuple[float, ...]]) -> Iterator[Row]:
+    for place, values in enumerate(item.values.T):
+        values = values[~np.isnan(values)]
+        if len(values) and (values.any() or not metric.endswith("_db")):
+            centre, low, high = statistic(values)
+            columns = item.columns | ({item.axis[0]: item.axis[1][place]} if item.axis else {})
+            if len(values) < 2 or math.isnan(low):
+                yield Row(item.method, metric, columns, centre, None, None, len(values))
+            else:
+                yield Row(item.method, metric, columns, centre, low, high, len(values))
+
+
+def _median_level(powers: Values) -> tuple[float, ...]:
+    return tuple(10 * np.log10(np.maximum(median_interval(powers), LEAST_POWER)))
 
 
 def show(value: Any) -> str:

@@ -31,6 +31,8 @@ class EvaluateConfig(_Shared):
     num_realizations: int = MISSING
     snr_db: Any = MISSING
     receiver: str = MISSING
+    outage_db: float = MISSING
+    calibration: dict[str, Any] = MISSING
     interferers: dict[str, Any] = MISSING
     power_model: dict[str, Any] = MISSING
     study: dict[str, Any] = MISSING

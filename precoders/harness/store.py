@@ -15,9 +15,10 @@ import numpy as np
 from precoders.atomic import atomic, write_text
 from precoders.errors import InputError
 from precoders.harness.configs import Settings, flatten
+from precoders.harness.migration import completed
 from precoders.studies.series import Series
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "run.json"
 
 
@@ -63,6 +64,9 @@ def read_manifest(folder: Path) -> Settings:
         raise InputError(f"{folder} has no readable {MANIFEST}; give a folder that evaluate.py wrote") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has format {version}, which is newer than this package; upgrade it")
+    for experiment in manifest["experiments"]:
+        for point in experiment["points"]:
+            point["settings"] = completed(point["settings"])
     return manifest
 
 

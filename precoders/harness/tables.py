@@ -4,12 +4,15 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from precoders.harness.figures import varying
+from precoders.harness.intervals import OUTAGES
 from precoders.harness.labels import label, named, setting
 from precoders.harness.results import Row
 
 _DETAILS = (
     "min_user_rate",
     "sinr_db",
+    "median_sinr_db",
+    "sinr_outage",
     "energy_efficiency",
     "nmse_db",
     "prediction_nmse_db",
@@ -96,11 +99,13 @@ def detail_table(rows: list[Row]) -> Table | None:
     methods = list(dict.fromkeys(method for _, method in cells))
     lines = [[label(metric), *(cells.get((metric, method), "") for method in methods)] for metric in _DETAILS]
     where = ", ".join(setting(name, value) for name, value in point.items() if name != "experiment")
-    return Table("details", f"Means at {where}", [["", *methods], *(line for line in lines if any(line[1:]))])
+    return Table("details", f"At {where}", [["", *methods], *(line for line in lines if any(line[1:]))])
 
 
 def _cell(row: Row) -> str:
-    if row.metric == "ber":
-        interval = "" if row.high is None else f" ({row.low:.1e} to {row.high:.1e})"
-        return f"{row.mean:.1e}{interval}"
-    return f"{row.mean:.2f}" + ("" if row.high is None else f" ± {row.high - row.mean:.2f}")
+    form = ".1e" if row.metric == "ber" else ".2f"
+    if row.low is None or row.high is None:
+        return f"{row.mean:{form}}"
+    if row.metric in ("ber", *OUTAGES) or row.metric.startswith("median_"):  # these intervals are lopsided
+        return f"{row.mean:{form}} ({row.low:{form}} to {row.high:{form}})"
+    return f"{row.mean:.2f} ± {row.high - row.mean:.2f}"

@@ -1,6 +1,7 @@
 """A training run: its folder, its config, and the command that uses the result."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,17 @@ from omegaconf import DictConfig
 
 from precoders.atomic import write_text
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, override, plain
+from precoders.harness.configs import Composer, override, plain, typed_settings
 from precoders.harness.schema import TrainConfig
 from precoders.harness.store import refuse_changes, refuse_reuse
 from precoders.harness.world import build_channel, build_world
 
 
-def train(config: DictConfig, choices: dict[str, Any], folder: Path) -> None:
+def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:
     """Train what `training._target_` names, in `folder`."""
     settings = plain(config, TrainConfig)
-    world = build_world(settings, build_channel(settings), choices["channel"], Composer())
+    channel = build_channel(settings, typed_settings(list(overrides)))
+    world = build_world(settings, channel, choices["channel"], Composer())
     provenance = world.provenance
     context = {"channel": world.channel, "csi": world.csi, "provenance": provenance, "seed": settings["seed"]}
     training = build(settings["training"], "training", **context)

@@ -1,12 +1,13 @@
 """Building the system, the channel and the CSI, which evaluation and training share."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from precoders.channels.csi import PerfectCSI
 from precoders.channels.generated import Channel
 from precoders.channels.stored import FileChannel
-from precoders.errors import require
+from precoders.errors import InputError, require
 from precoders.harness.build import build
 from precoders.harness.configs import Composer, Settings
 from precoders.provenance import Provenance
@@ -33,11 +34,17 @@ class _AwaitingFile(System):
         pass
 
 
-def build_channel(settings: Settings) -> Channel:
-    """The channel. Its `system` is the run's: a file brings its own antenna counts."""
+def build_channel(settings: Settings, chosen: Collection[str] = ()) -> Channel:
+    """The channel. Its `system` is the run's: a file brings its own sizes, which no `chosen` key may contradict."""
     require(settings["seed"] >= 0, "seed", settings["seed"], "zero or more")
     kind = _AwaitingFile if settings["channel"].get("_target_", "").endswith(".FileChannel") else System
-    return build(settings["channel"], "channel", system=build(settings["system"], "system", kind))
+    channel = build(settings["channel"], "channel", system=build(settings["system"], "system", kind))
+    for name, wanted in settings["system"].items():
+        used = getattr(channel.system, name)
+        if used != wanted and f"system.{name}" in chosen:
+            source = settings["channel"].get("path", "the channel")
+            raise InputError(f"system.{name} is {wanted}, but {source} fixes it at {used}; leave it unset")
+    return channel
 
 
 def build_world(settings: Settings, channel: Channel, channel_name: str, composer: Composer) -> World:

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.arrays import array_response
+from precoders.errors import require
 from precoders.linalg import positive, power
 from precoders.metrics.trial import Measurement, Probe, Trial
 
@@ -28,6 +29,7 @@ def lobes(
 
     The main lobe is the highest within half a grating period of `aim`, and runs to the nearest minimum below
     half power on each side. Its copies at `sin θ + n/d` are the grating lobes, which are not side lobes.
+    `main_lobes` counts, on the pattern itself, the separate ranges of angles within 3 dB of its highest point.
     """
     degrees = torch.linspace(-90, 90, 180 * _POINTS_PER_DEGREE + 1, dtype=aim.dtype, device=aim.device)
     sines, gain = degrees.deg2rad().sin(), pattern(beam, degrees.deg2rad(), spacing)
@@ -42,28 +44,44 @@ def lobes(
     first, last = nearest((gain <= gain.roll(1, -1)) & (gain <= gain.roll(-1, -1)) & (gain < 0.5))
     in_main = ((sines - sines[first]) * spacing).remainder(1) <= (sines[last] - sines[first]) * spacing
     copies = ((1 - sines[top]) * spacing).floor() + ((1 + sines[top]) * spacing).floor()
+    high = gain > gain.amax(-1, keepdim=True) / 2
+    rises = high[:, 0] + (high[:, 1:] & ~high[:, :-1]).sum(-1)
     return {
         "pattern_db": gain,
         "peak": peak[:, 0],
         "beamwidth_deg": (right - left - 1)[:, 0].to(aim.dtype) / _POINTS_PER_DEGREE,
         "side_lobe_db": (gain * ~in_main).amax(-1),
         "grating_lobes": copies[:, 0],
+        "main_lobes": rises.to(aim.dtype),
     }
 
 
 class BeamPattern(Probe):
-    """`pattern_db`, `beamwidth_deg` at half power, `side_lobe_db`, `grating_lobes` and `null_depth_db`.
+    """`pattern_db`, `beamwidth_deg` at half power, `side_lobe_db`, `grating_lobes`, `main_lobes` and more.
 
-    The null depth is the mean gain towards the other users' strongest paths, relative to the peak.
+    `null_depth_db` is the mean gain towards the other users' strongest paths, relative to the peak.
+    `beam_gain_db` is the gain towards the stream's own user, relative to that of a beam steered there.
     Realisations in which the first stream gets no power are left out.
+
+    Args:
+        outage_db: `null_outage` is the share of the realisations in which `null_depth_db` is above this.
     """
+
+    def __init__(self, outage_db: float = -30.0) -> None:
+        super().__init__()
+        require(abs(outage_db) <= 200, "outage_db", outage_db, "between -200 and 200")
+        self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
         paths, beam, spacing = trial.paths, trial.precoding.matrix[..., 0], trial.system.spacing
         directions = paths.angles.gather(-1, power(paths.gains).sum(-2).argmax(-1, keepdim=True))[..., 0]
         figures = lobes(beam, directions[:, 0], spacing)
         figures["null_depth_db"] = pattern(beam, directions[:, 1:], spacing).mean(-1) / positive(figures.pop("peak"))
-        served = torch.where(power(beam).sum(-1) > 1e-6, 1, torch.nan)
+        if directions.shape[-1] > 1:
+            figures["null_outage"] = (figures["null_depth_db"] > self.outage_level).double()
+        sent = power(beam).sum(-1)
+        figures["beam_gain_db"] = pattern(beam, directions[:, :1], spacing)[:, 0] / positive(beam.shape[-1] * sent)
+        served = torch.where(sent > 1e-6, 1, torch.nan)
         curve = figures.pop("pattern_db")[:, ::_PLOTTED_EVERY]
         degrees = [round(-90 + point * _PLOTTED_EVERY / _POINTS_PER_DEGREE, 6) for point in range(curve.shape[-1])]
         yield Measurement("pattern_db", curve * served[:, None], ("angle_deg", degrees))

@@ -11,11 +11,16 @@ from precoders.statistics.gaussian import BivariateGaussian
 
 
 class StandardMetrics(Probe):
-    """Rates, SINR, interference, efficiency, estimation error and entropy, and the method's own `stats`."""
+    """Rates, SINR, interference, efficiency, estimation error and entropy, and the method's own `stats`.
 
-    def __init__(self, power_model: PowerModel) -> None:
+    Args:
+        outage_db: `sinr_outage` is the share of the streams whose SINR is below this.
+    """
+
+    def __init__(self, power_model: PowerModel, outage_db: float = 0.0) -> None:
         super().__init__()
         self.power_model = power_model
+        self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
         scene, estimate, rates = trial.scene, trial.precoding.estimate, trial.downlink.rates()
@@ -25,6 +30,7 @@ class StandardMetrics(Probe):
             "sum_rate": rates.sum(-1),
             "min_user_rate": rates.amin(-1),
             "sinr_db": sinr.mean(-1),
+            "sinr_outage": (sinr < self.outage_level).double().mean(-1),
             "interference_db": interfering.mean(-1),
             "power_w": watts,
             "energy_efficiency": rates.sum(-1) / positive(watts),

@@ -16,14 +16,19 @@ class WorstCaseSINR(Probe):
     Args:
         inr_db: Levels of the run's outside interferers to score at. They change no precoder.
         offsets: Evenly spaced offsets to try.
+        outage_db: `worst_sinr_outage` is the share of the realisations in which that SINR is below this.
     """
 
-    def __init__(self, max_deg: float, inr_db: Sequence[float] = (-10.0, -20.0), offsets: int = 105) -> None:
+    def __init__(
+        self, max_deg: float, inr_db: Sequence[float] = (-10.0, -20.0), offsets: int = 105, outage_db: float = -20.0
+    ) -> None:
         super().__init__()
         require(0 <= max_deg <= 90, "max_deg", max_deg, "between 0 and 90")
         require(len(inr_db) >= 1, "inr_db", inr_db, "at least one level")
         require(offsets >= 2, "offsets", offsets, "at least 2")
+        require(abs(outage_db) <= 200, "outage_db", outage_db, "between -200 and 200")
         self.max_deg, self.inr_db, self.offsets = max_deg, list(inr_db), offsets
+        self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
         paths, designed = trial.paths, trial.downlink.designed is not None
@@ -37,3 +42,4 @@ class WorstCaseSINR(Probe):
                 )
                 worst[:, column] = torch.minimum(worst[:, column], link.sinr()[:, 0])
         yield Measurement("worst_sinr_db", worst, ("inr_db", self.inr_db))
+        yield Measurement("worst_sinr_outage", (worst < self.outage_level).double(), ("inr_db", self.inr_db))

@@ -67,8 +67,13 @@ class SnapshotStudy:
             yield snr_db, Measurement("time_ms", torch.full((count,), (shared_ms + own_ms) / count))
 
     def _timed(self, work: Callable[[], Any]) -> tuple[Any, float]:
+        self._wait_for_device()
         begun = time.perf_counter()
         result = work()
-        if torch.device(self.setup.scenario.device).type != "cpu":
-            torch.accelerator.synchronize()
+        self._wait_for_device()
         return result, 1e3 * (time.perf_counter() - begun)
+
+    def _wait_for_device(self) -> None:
+        device = torch.device(self.setup.scenario.device)
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)

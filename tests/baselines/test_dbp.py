@@ -40,3 +40,12 @@ def test_only_what_is_on_draws_power():
         amplifier / 4 + 0.6 + 0.135 + 0.2
     )
     assert float(MODEL.consumption(p.Precoding(baseband))) == pytest.approx(amplifier / 4 + 0.9 + 0.2)
+
+
+@pytest.mark.parametrize(("snr_db", "lead"), [(10, 1.04), (25, 1.02)])
+def test_for_the_sum_rate_it_beats_dlp(snr_db, lead):
+    system = p.System()
+    scene = p.Scenario(system).draw(150, snr_db)
+    methods = b.DBP(system, objective="sum_rate"), b.DLP(system)
+    own, other = (p.sum_rate(scene.channel, method(scene.observation).matrix, snr_db).mean() for method in methods)
+    assert own > lead * other

@@ -143,3 +143,20 @@ def test_two_processes_train_into_one_folder(command, tmp_path):
     (folder,) = (tmp_path / "outputs").iterdir()
     assert done.stdout.count("evaluate.py") == 1 and (folder / "dlp.pt").exists()
     assert load(folder / "estimator/last.ckpt")["global_step"] == 9  # each process took half of the 18 batches
+
+
+def test_under_slurm_another_runs_checkpoint_is_left_alone(train, tmp_path, monkeypatch):
+    unbroken = load(train(*BRIEF, name="unbroken") / "dlp.pt")
+    (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(
+        (train(*BRIEF, "seed=1", name="other") / "estimator/last.ckpt").read_bytes()
+    )
+    monkeypatch.chdir(tmp_path)
+    for name, value in {
+        "SLURM_NTASKS": "1",
+        "SLURM_JOB_NAME": "train",
+        "SLURM_PROCID": "0",
+        "SLURM_LOCALID": "0",
+        "SLURM_NODEID": "0",
+    }.items():
+        monkeypatch.setenv(name, value)
+    torch.testing.assert_close(load(train(*BRIEF) / "dlp.pt")["estimator"]["state"], unbroken["estimator"]["state"])

@@ -2,6 +2,7 @@
 
 import pickle
 import shlex
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -409,3 +410,20 @@ def test_suggested_override_survives_shell_and_hydra(key):
 def test_shipped_sample():
     file = ChannelFile(ROOT / "examples" / "uma_sample.npy")
     assert (file.num_drops, file.num_users, file.num_rx, file.num_tx) == (24, 8, 2, 64)
+
+
+def test_a_library_that_does_not_import_is_named_and_the_file_is_not_blamed(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file["H"] = np.ones((2, 4, 2, 8), complex)
+    (tmp_path / "h5py.py").write_text("raise ValueError('numpy.dtype size changed')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "h5py")
+    with pytest.raises(InputError, match=r"h5py cannot be imported.*pip install --upgrade h5py"):
+        ChannelFile(tmp_path / "h.h5")
+
+
+def test_an_error_of_ours_is_not_called_damage(tmp_path, monkeypatch):
+    np.save(tmp_path / "h.npy", np.ones((2, 4, 2, 8), complex))
+    monkeypatch.setattr(formats, "_kind", None)
+    with pytest.raises(TypeError):
+        ChannelFile(tmp_path / "h.npy")

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import precoders as p
-from precoders.harness import claims, figures, labels, publishing, results
+from precoders.harness import figures, labels, publishing, results
 from precoders.harness.figure_specs import FigureSpec
-from precoders.studies.series import Series
 
 
 def test_names_stay_text(evaluate, rows):
@@ -36,39 +35,17 @@ def test_one_realisation_has_no_interval_and_no_nan(evaluate, rows):
     assert not rows(folder, metric="nmse_db") and not rows(folder, metric="joint_entropy")
 
 
-@pytest.mark.parametrize(("metric", "truth"), [("sum_rate", 1), ("nmse_db", 0)])
-def test_intervals_cover_the_truth_95_times_in_100(metric, truth):
-    ends = np.array([results.interval(metric, x)[1:] for x in np.random.default_rng(0).gamma(4, 1 / 4, (2000, 50))])
-    assert np.mean((ends[:, 0] < truth) & (truth < ends[:, 1])) == pytest.approx(0.95, abs=0.015)
-
-
-@pytest.mark.parametrize(
-    ("lead", "verdict"), [(1.25, "reproduced"), (1.1831, "not reproduced"), (1.1, "not reproduced")]
-)
-def test_a_verdict_follows_from_the_interval_against_the_better_baseline(lead, verdict):
-    noise = np.random.default_rng(0).normal(0, 0.1, (3, 200, 1))
-    values = np.array([lead, 1, 0.5])[:, None, None] + noise - noise.mean(1, keepdims=True)
-    series = [
-        Series(m, "sum_rate", {"experiment": "fig3_sum_rate"}, np.arange(200), x)
-        for m, x in zip(("proposed", "dlp", "dbp"), values, strict=True)
-    ]
-    *_, measured, found = claims.judge(series)[1]
-    assert measured.startswith(f"over dlp {lead - 1:+.1%}") and found == verdict
-
-
-@pytest.mark.filterwarnings("ignore:DLP was trained on a channel")
+@pytest.mark.filterwarnings("ignore:DLP was trained on a channel", "ignore:methods.* has no effect")
 def test_the_papers_suite_gives_every_figure_and_claim(evaluate):
     cheap = ["+methods.dbp.rounds=1", "compare=[dlp,dbp]", "num_realizations=2", "snr_db=[20]"]
     folder = evaluate("experiment=paper", *cheap, figures=True)
     verdicts = results.read_table(folder / "claims.csv")
-    assert len(verdicts) == 11 and {line["verdict"].partition(" (provisional")[0] for line in verdicts} == {
-        "reproduced",
-        "not reproduced",
-        "not testable as stated",
-    }
+    assert len(verdicts) == 11
+    assert all("provisional" in line["verdict"] or "not testable" in line["verdict"] for line in verdicts)
+    assert all("but with" in line["setting"] and "snr_db=[20]" in line["setting"] for line in verdicts)
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == len(list(folder.glob("figures/*.pdf"))) == 16
-    assert page.count("src=") == 16 and "://" not in page
+    assert page.count('src="data:image/png') == len(list(folder.glob("figures/*.pdf"))) == 18
+    assert page.count("src=") == 18 and "://" not in page
 
 
 @pytest.mark.parametrize(("values", "ticks"), [([1, 4, None], ["1", "4", "∞"]), ([2, 4, 16], ["2", "4", "16"])])

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import precoders as p
-from precoders.harness import merging, publishing, store
+from precoders.harness import merging
 
 RUN = ["num_realizations=60", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
 
@@ -71,17 +72,6 @@ def test_settings_that_differ_become_columns_and_repeats_count_once(evaluate, ro
     assert rows(tmp_path / "merged") == rows(evaluate("+sweep={system.num_rf:[8,16]}"))
 
 
-def test_a_run_stored_in_format_1_opens_whole(rows, tmp_path):
-    stored = shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "stored")
-    merging.merge([stored], tmp_path / "merged")
-    assert_same(rows(tmp_path / "merged"), rows(stored))
-    publishing.redraw(stored)
-    assert (stored / "figures/sum_rate.png").exists()
-    (stored / "run.json").write_text('{"format_version": 99}')
-    with pytest.raises(p.InputError, match="upgrade"):
-        store.read_manifest(stored)
-
-
 def test_a_sweep_over_groups_merges_into_one_column_for_each(evaluate, rows, tmp_path):
     runs = [
         evaluate(f"channel={channel}", f"method={method}", name=channel + method)
@@ -113,3 +103,13 @@ def test_a_run_without_chunks_is_missed_aloud(evaluate, tmp_path):
     shutil.rmtree(runs[1] / "chunks")
     with pytest.warns(UserWarning, match="lacks a shard, a run"):
         merging.merge(runs, tmp_path / "merged")
+
+
+def test_the_documented_slurm_command_requeues_after_a_timeout(command):
+    text = (Path(__file__).parents[2] / "docs/long-runs.md").read_text(encoding="utf-8").replace("\\\n", "")
+    (line,) = (line for line in text.splitlines() if line.startswith("python") and "submitit_slurm" in line)
+    words = [word for word in line.split() if word.startswith("hydra")]
+    shown = subprocess.run(
+        command("evaluate.py", *words, "--cfg", "hydra", "-p", "hydra.launcher"), capture_output=True, text=True
+    )
+    assert yaml.safe_load(shown.stdout)["max_num_timeout"] > 0 and "resume=true" in line

@@ -11,7 +11,7 @@ from scipy.stats import norm
 import precoders as p
 from precoders.channels.interferers import Interferers
 from precoders.hardware import dac_distortion
-from precoders.harness.results import interval
+from precoders.harness.intervals import interval
 from precoders.metrics import BitErrorRate
 from precoders.metrics.downlink import Downlink
 from precoders.metrics.patterns import lobes
@@ -73,7 +73,7 @@ def test_ber_on_rayleigh_fading(num_rx, generator):
 def test_ber_stops_at_its_error_count_and_bounds_an_error_free_run(generator):
     channel = torch.ones(100, 1, 1, 1, dtype=torch.complex128)
     assert BitErrorRate(errors=20).count(Downlink.of(channel, ONE, 1.0), generator)[1] == 256
-    assert simulated(channel, 40, generator) == pytest.approx((0, 0, 1.5 / 100), rel=0.02)
+    assert simulated(channel, 40, generator) == pytest.approx((0, 0, (1 - 0.025 ** (1 / 100)) / 2))
 
 
 @pytest.mark.parametrize("spacing", [0.5, 1.0, 1.5, 2.0])
@@ -89,6 +89,25 @@ def test_pattern_of_a_uniform_array(spacing):
         find_peaks(figures["pattern_db"][0], 0.9)[0] / 50 - 90, np.degrees(np.arcsin(sines)), atol=0.02
     )
     assert float(figures["grating_lobes"]) == len(sines) - 1
+    assert float(figures["main_lobes"]) == len(sines)
+
+
+def test_lobes_are_counted_on_the_pattern():
+    aims = torch.tensor([0.1, 0.5, -0.7], dtype=torch.float64)
+    assert float(lobes(p.array_response(aims, 64).sum(0, keepdim=True), aims[:1], 0.5)["main_lobes"]) == 3
+
+
+@pytest.mark.parametrize(("level", "share"), [(24, 0), (25, 1)])
+def test_a_lone_beam_is_in_outage_above_its_array_gain(level, share, evaluate, rows):
+    folder = evaluate(
+        *("method=mrt", "csi=perfect", "mismatch=none", "system.num_users=1", "system.num_rx=1", "snr_db=[6.5]"),
+        *("channel.los_share=1", f"outage_db={level}", "+probes.beam._target_=precoders.metrics.BeamPattern"),
+        f"+probes.edge={{_target_:precoders.metrics.WorstCaseSINR,max_deg:0,inr_db:[0],offsets:2,outage_db:{level}}}",
+    )
+    found = {row["metric"]: float(row["mean"]) for row in rows(folder)}
+    assert found["median_sinr_db"] == pytest.approx(6.5 + 10 * math.log10(64))
+    assert found["sinr_outage"] == found["worst_sinr_outage"] == share
+    assert found["median_beam_gain_db"] == pytest.approx(0, abs=1e-4)
 
 
 def test_worst_case_sinr_of_one_beam_is_its_gain_at_the_edge(evaluate, rows):

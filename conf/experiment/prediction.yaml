@@ -1,0 +1,21 @@
+# @package _global_
+defaults:
+  - _self_
+  - override /mismatch: moving
+  - override /csi: noisy
+
+title: "Each precoder without and with the tracker"
+num_realizations: 500
+snr_db: [10]
+csi: {history: 7, lag: 3}
+compare: [dlp, dbp_rate, altmin, robust, wmmse]
+methods:
+  dlp: {tracker: "${method.tracker}"}
+  dbp_rate: {tracker: "${method.tracker}"}
+  altmin: {tracker: "${method.tracker}"}
+  robust: {tracker: "${method.tracker}"}
+  wmmse: {tracker: "${method.tracker}"}
+sweep:
+  method.tracker: [null, doppler]
+figures:
+  - {name: rate, metrics: [sum_rate], x: method}

@@ -1,0 +1,5 @@
+defaults:
+  - dbp
+  - _self_
+
+objective: sum_rate

@@ -1,10 +1,12 @@
 """The methods to compare against. The names here are the public API."""
 
+from baselines.altmin import AltMin
 from baselines.dbp import DBP
 from baselines.digital import DigitalLinear, DigitalWMMSE
 from baselines.dlp import DLP, DLPEstimator
 from baselines.dpc import DirtyPaperBound
-from baselines.hybrid import AltMin, PhasedZF, SparseOMP
+from baselines.omp import SparseOMP
+from baselines.phased_zf import PhasedZF
 
 __all__ = [
     "DBP",

@@ -4,14 +4,14 @@ from typing import Literal, get_args
 
 from torch import nn
 
-from precoders.errors import require
-from precoders.linalg import mode_rows
+from precoders.base.errors import require
+from precoders.base.linalg import mode_rows
 from precoders.methods.base import Method
-from precoders.observation import Estimate
-from precoders.precoding import Precoding
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.precoding import Precoding
 from precoders.stages.linear import LinearPrecoder, Normalization
 from precoders.stages.wmmse import WMMSE
-from precoders.system import System
 
 Kind = Literal["mrt", "zf", "rzf"]
 

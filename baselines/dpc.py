@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from precoders.errors import require
-from precoders.linalg import diagonal, eigh, identity, positive
+from precoders.base.errors import require
+from precoders.base.linalg import diagonal, eigh, identity, positive
 from precoders.methods.base import Bound
 
 

@@ -1,35 +1,37 @@
 """Multi-user massive-MIMO hybrid precoders. The names here are the public API."""
 
-from precoders.arrays import Paths, array_response
+from precoders.base.errors import InputError
 from precoders.channels.calibration import Calibration
 from precoders.channels.csi import NoisyCSI, PerfectCSI, PilotCSI
 from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, RayleighChannel
 from precoders.channels.mismatch import Drift, Moving, NoMismatch, Offset
 from precoders.channels.scenario import Scenario
 from precoders.channels.stored import FileChannel, FileCSI
-from precoders.errors import InputError
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.grid import LMMSE, GridOMP
 from precoders.estimation.paths import PathEstimator
 from precoders.estimation.tracking import Tracker
-from precoders.hardware import phase_shifters
 from precoders.methods.base import Method
 from precoders.methods.proposed import Proposed
 from precoders.methods.robust import Robust
 from precoders.metrics.downlink import sum_rate
-from precoders.observation import Estimate, Observation
-from precoders.power import PowerModel
-from precoders.precoding import Precoding
+from precoders.metrics.power import PowerModel
+from precoders.radio.arrays import array_response
+from precoders.radio.network import phase_shifters
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.observation import Observation
+from precoders.signals.paths import Paths
+from precoders.signals.precoding import Precoding
 from precoders.stages.baseband import MMSEBaseband
 from precoders.stages.combiners import GradientCombiner, MMSECombiner
 from precoders.stages.evd import EVDPrecoder
 from precoders.stages.factorization import HybridFactorization
 from precoders.stages.linear import LinearPrecoder
+from precoders.stages.moments import ChannelMoments
 from precoders.stages.stochastic_wmmse import StochasticWMMSE
 from precoders.stages.wmmse import WMMSE
-from precoders.statistics.gaussian import BivariateGaussian
-from precoders.statistics.moments import ChannelMoments
-from precoders.system import System
 
 __all__ = [
     "LMMSE",

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from precoders.batching import choose
-from precoders.linalg import energy, per_user, positive, regularize, solve_hermitian, unit_power
-from precoders.power import PowerModel
-from precoders.precoding import Precoding
+from precoders.base.batching import choose
+from precoders.base.linalg import energy, per_user, positive, regularize, solve_hermitian, unit_power
+from precoders.metrics.power import PowerModel
+from precoders.signals.precoding import Precoding
 from precoders.stages.wmmse import Receivers
 
 Analog = Complex[Tensor, "batch tx chains"]

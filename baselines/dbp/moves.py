@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from baselines.dbp.dinkelbach import Analog, Point, Problem
-from precoders.hardware import phase_shifters
-from precoders.linalg import diagonal, positive, power, regularize
+from precoders.base.linalg import diagonal, positive, power, regularize
+from precoders.radio.network import phase_shifters
 
 Scores = Float[Tensor, "batch tx chains"]
 

@@ -11,15 +11,15 @@ from torch import Tensor, nn
 
 from baselines.dbp.dinkelbach import Point, Problem, better
 from baselines.dbp.moves import Moves
-from precoders.batching import map_tensors
-from precoders.errors import require
-from precoders.hardware import phase_shifters
-from precoders.linalg import mode_rows, power
+from precoders.base.batching import map_tensors
+from precoders.base.errors import require
+from precoders.base.linalg import mode_rows, power
 from precoders.methods.base import Method
-from precoders.observation import Estimate
-from precoders.power import PowerModel
-from precoders.precoding import Precoding
-from precoders.system import System
+from precoders.metrics.power import PowerModel
+from precoders.radio.network import phase_shifters
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.precoding import Precoding
 
 Objective = Literal["efficiency", "sum_rate"]
 # Where only the amplifiers draw power, and always the same, the most efficient design has the highest rate.

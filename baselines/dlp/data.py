@@ -10,10 +10,10 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from precoders.base.randomness import Purpose, complex_normal, seeded, uniform
 from precoders.channels.csi import PilotCSI
 from precoders.channels.generated import Channel
 from precoders.channels.stored import FileChannel, Split
-from precoders.randomness import Purpose, complex_normal, seeded, uniform
 
 Batch = tuple[Complex[Tensor, "users rx tx"], Complex[Tensor, "users rx measurements"], Float[Tensor, " users"]]
 _VALIDATION_BATCHES = 8

@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork
 from baselines.dlp.weights import Weights
-from baselines.hybrid import Analog, PhasedZF
-from precoders.errors import require
-from precoders.hardware import phase_shifters
-from precoders.linalg import receive_modes
-from precoders.observation import Estimate, Observation
-from precoders.provenance import Provenance
-from precoders.system import System
+from baselines.phased_zf import PhasedZF
+from precoders.base.errors import require
+from precoders.base.linalg import receive_modes
+from precoders.learning.provenance import Provenance
+from precoders.radio.network import Analog, phase_shifters
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
 
 
 class DLPEstimator(nn.Module):

@@ -8,9 +8,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from precoders.base.linalg import positive, power
 from precoders.estimation.grid import grid_beams, regularized_fit
-from precoders.linalg import positive, power
-from precoders.observation import Estimate, Observation
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
 
 _OVERSAMPLING = 2
 

@@ -18,14 +18,14 @@ from torch import Tensor, nn
 from baselines.dlp import weights
 from baselines.dlp.data import Batch, Soundings
 from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork, smooth_staircase
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import energy, mode_rows, phasor, positive, power
+from precoders.base.randomness import seeded
 from precoders.channels.csi import PerfectCSI, PilotCSI
 from precoders.channels.generated import Channel
-from precoders.errors import InputError, require
-from precoders.hardware import quantize_phase
-from precoders.linalg import energy, mode_rows, phasor, positive, power
-from precoders.observation import Observation
-from precoders.provenance import Provenance
-from precoders.randomness import seeded
+from precoders.learning.provenance import Provenance
+from precoders.radio.network import quantize_phase
+from precoders.signals.observation import Observation
 
 
 @dataclass(frozen=True)

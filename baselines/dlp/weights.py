@@ -12,10 +12,10 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork
-from precoders.atomic import atomic
-from precoders.errors import InputError, SettingError
-from precoders.provenance import Provenance
-from precoders.system import System
+from precoders.base.atomic import atomic
+from precoders.base.errors import InputError, SettingError
+from precoders.learning.provenance import Provenance
+from precoders.radio.system import System
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("default.pt")

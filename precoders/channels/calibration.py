@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from precoders.errors import require
+from precoders.base.errors import require
 
 
 @dataclass(frozen=True)

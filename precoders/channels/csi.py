@@ -6,11 +6,11 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
-from precoders.errors import require
-from precoders.hardware import phase_shifters
-from precoders.linalg import power
-from precoders.randomness import complex_normal, seeded, uniform
-from precoders.system import System
+from precoders.base.errors import require
+from precoders.base.linalg import power
+from precoders.base.randomness import complex_normal, seeded, uniform
+from precoders.radio.network import phase_shifters
+from precoders.radio.system import System
 
 Snapshots = Complex[Tensor, "batch steps users rx tx"]
 Measured = tuple[Complex[Tensor, "batch steps users rx measurements"], Float[Tensor, "batch users"]]

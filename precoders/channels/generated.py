@@ -8,12 +8,13 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
-from precoders.arrays import Paths, array_response
-from precoders.errors import require
-from precoders.linalg import phasor
-from precoders.randomness import complex_normal, uniform
-from precoders.statistics.gaussian import BivariateGaussian
-from precoders.system import System
+from precoders.base.errors import require
+from precoders.base.linalg import phasor
+from precoders.base.randomness import complex_normal, uniform
+from precoders.radio.arrays import array_response
+from precoders.radio.system import System
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.paths import Paths
 
 
 @dataclass(frozen=True)

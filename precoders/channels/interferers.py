@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from precoders.arrays import array_response
-from precoders.errors import require
+from precoders.base.errors import require
+from precoders.radio.arrays import array_response
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from precoders.errors import require
-from precoders.randomness import uniform
-from precoders.statistics.gaussian import BivariateGaussian
+from precoders.base.errors import require
+from precoders.base.randomness import uniform
+from precoders.signals.gaussian import BivariateGaussian
 
 Shape = tuple[int, int, int, int]
 Increments = Float[Tensor, "batch steps users paths 2"]

@@ -6,16 +6,16 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from precoders.arrays import Paths
-from precoders.batching import map_tensors
+from precoders.base.batching import map_tensors
+from precoders.base.errors import InputError
+from precoders.base.randomness import Purpose, seeded
 from precoders.channels.calibration import Calibration
 from precoders.channels.csi import PerfectCSI, PilotCSI
 from precoders.channels.generated import Channel, ChannelDraw, CorrelatedChannel
 from precoders.channels.mismatch import Drift, NoMismatch
-from precoders.errors import InputError
-from precoders.observation import Observation
-from precoders.randomness import Purpose, seeded
-from precoders.system import System
+from precoders.radio.system import System
+from precoders.signals.observation import Observation
+from precoders.signals.paths import Paths
 
 BLOCK = 25  # realisations that share a generator, however a run is cut into chunks
 

@@ -8,14 +8,14 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import energy, positive, power
+from precoders.base.randomness import seeded
 from precoders.channels.csi import Measured, PerfectCSI, Snapshots
 from precoders.channels.generated import Channel, ChannelDraw
-from precoders.errors import InputError, require
 from precoders.estimation.paths import PathEstimator
 from precoders.files import ChannelFile
-from precoders.linalg import energy, positive, power
-from precoders.randomness import seeded
-from precoders.system import System
+from precoders.radio.system import System
 
 Split = Literal["all", "train", "validation", "test"]
 _SPLITS = {"all": (0, 10), "train": (0, 7), "validation": (7, 8), "test": (8, 10)}  # in tenths

@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from precoders.batching import map_tensors
+from precoders.base.batching import map_tensors
 from precoders.estimation.paths import PathEstimator
-from precoders.observation import Estimate, Observation
-from precoders.statistics.gaussian import BivariateGaussian
-from precoders.system import System
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.observation import Observation
 
 
 def calibrated_drift(observation: Observation) -> BivariateGaussian | None:

@@ -6,11 +6,12 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.arrays import frequency_grid, ramp
-from precoders.errors import require
-from precoders.linalg import eigh, positive, power, regularize, solve_hermitian
-from precoders.observation import Estimate, Observation
-from precoders.system import System
+from precoders.base.errors import require
+from precoders.base.linalg import eigh, positive, power, regularize, solve_hermitian
+from precoders.radio.arrays import frequency_grid, ramp
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
 
 
 def grid_beams(size: int, num_tx: int, like: Tensor) -> Complex[Tensor, "size tx"]:

@@ -7,11 +7,13 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
-from precoders.arrays import Paths, element_offsets, frequency_grid
-from precoders.errors import require
-from precoders.linalg import diagonal, energy, identity, positive, power, regularize, solve_hermitian
-from precoders.observation import Estimate, Observation
-from precoders.system import System
+from precoders.base.errors import require
+from precoders.base.linalg import diagonal, energy, identity, positive, power, regularize, solve_hermitian
+from precoders.radio.arrays import element_offsets, frequency_grid
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
+from precoders.signals.paths import Paths
 
 _NOISE_FLOOR = 1e-5  # relative to a user's power: where the search ends on noise-free input
 _TYPICAL_PATHS = 4  # a path's prior power is its user's, divided by this

@@ -7,15 +7,16 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
-from precoders.arrays import Paths
-from precoders.batching import choose
-from precoders.errors import require
+from precoders.base.batching import choose
+from precoders.base.errors import require
+from precoders.base.linalg import diagonal, identity, positive, power, regularize, solve_hermitian
 from precoders.estimation.drift import calibrated_drift
 from precoders.estimation.paths import PathEstimator
-from precoders.linalg import diagonal, identity, positive, power, regularize, solve_hermitian
-from precoders.observation import Estimate, Observation
-from precoders.statistics.gaussian import BivariateGaussian
-from precoders.system import System
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.observation import Observation
+from precoders.signals.paths import Paths
 
 _POOLED_SHARE = 0.03  # the weight of a user's mean beam in each beam's statistics
 _SHRINKAGE = 0.3  # the pull towards repeating the last snapshot, in units of the one-step error

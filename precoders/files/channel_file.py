@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Complex128, Float, Int
 from torch import Tensor
 
-from precoders.errors import InputError, require
+from precoders.base.errors import InputError, require
 from precoders.files import formats
 from precoders.files.layout import padded_shape, parse_axes, resolve_layout
 from precoders.files.variables import Variables

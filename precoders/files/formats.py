@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from jaxtyping import Complex128, Int
 
-from precoders.errors import InputError
+from precoders.base.errors import InputError
 
 MAX_LOADED_BYTES = 2 * 2**30
 

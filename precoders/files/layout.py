@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex128, Int
 
-from precoders.errors import InputError, require
+from precoders.base.errors import InputError, require
 from precoders.files.formats import StoredArray, combine
 from precoders.files.variables import Variables
 

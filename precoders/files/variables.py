@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from precoders.errors import InputError
+from precoders.base.errors import InputError
 from precoders.files.formats import StoredArray, list_arrays
 
 _MAX_LISTED = 40

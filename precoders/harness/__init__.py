@@ -1,1 +1,1 @@
-"""Runs, results, figures and TensorBoard: the only part that knows Hydra."""
+"""The command line, configs, planning and running: all that knows Hydra."""

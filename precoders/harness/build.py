@@ -9,7 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hydra.utils import get_object
 
-from precoders.errors import InputError, SettingError
+from precoders.base.errors import InputError, SettingError
 
 _PLAIN = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text", type(None): "null"}
 

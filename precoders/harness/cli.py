@@ -17,7 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from precoders.errors import InputError
+from precoders.base.errors import InputError
 from precoders.harness import schema
 
 _PACKAGE = Path(__file__).parents[1]
@@ -47,10 +47,10 @@ def report() -> None:
     )
     arguments = parser.parse_args()
     with _short_errors():
-        from precoders.harness import merging, publishing
+        from precoders.reports import publishing
 
         if arguments.command == "merge":
-            merging.merge(arguments.runs, arguments.output_dir)
+            publishing.merge(arguments.runs, arguments.output_dir)
         else:
             publishing.redraw(arguments.run)
 

@@ -17,14 +17,12 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from precoders.errors import InputError
+from precoders.base.errors import InputError
 from precoders.harness.build import unknown
 from precoders.harness.schema import EvaluateConfig
-from precoders.system import System
+from precoders.radio.system import System
+from precoders.results.settings import CONTROL, Settings, flatten
 
-Settings = dict[str, Any]
-# Keys that steer a run or its presentation, and change no number.
-CONTROL = ("output_dir", "resume", "progress", "title", "figures", "suite", "suite_overrides")
 _UNSWEEPABLE = (*CONTROL, "snr_db", "shard", "num_shards", "sweep", "compare", "save_tensors", "save_mat")
 
 
@@ -242,11 +240,3 @@ def _merged(base: Settings, changes: Settings) -> Settings:
         nested = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = _merged(result[key], value) if nested else value
     return result
-
-
-def flatten(node: Settings, prefix: str = "") -> Settings:
-    """Nested settings under dotted keys."""
-    flat: Settings = {}
-    for key, value in node.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat

@@ -14,14 +14,17 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 from tqdm import tqdm
 
-from precoders.atomic import atomic, write_text
-from precoders.errors import InputError
-from precoders.harness import publishing, store
-from precoders.harness.configs import CONTROL, Composer, Experiment, Settings, override, typed_settings
-from precoders.harness.figure_specs import figure_specs
-from precoders.harness.migration import completed
+from precoders.base.atomic import atomic, write_text
+from precoders.base.errors import InputError
+from precoders.harness.build import build
+from precoders.harness.configs import Composer, Experiment, override, typed_settings
 from precoders.harness.planning import Plan, plan
-from precoders.precoding import Precoding
+from precoders.reports import publishing
+from precoders.reports.figure_spec import FigureSpec
+from precoders.results import store
+from precoders.results.migration import completed
+from precoders.results.settings import CONTROL, Settings
+from precoders.signals.precoding import Precoding
 
 
 def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], folder: Path) -> None:
@@ -114,12 +117,21 @@ def _record(experiment: Experiment, plans: list[Plan]) -> Settings:
     return {
         "name": experiment.name,
         "title": experiment.title,
-        "figures": figure_specs(experiment.figures),
+        "figures": _figure_specs(experiment.figures),
         "notes": {
             label: note for label, note in plans[0].notes.items() if all(label in point.notes for point in plans)
         },
         "points": points,
     }
+
+
+def _figure_specs(nodes: list[Any] | None) -> list[Settings]:
+    """The config's `figures`, checked and completed."""
+    if nodes is None:
+        return [asdict(FigureSpec("sum_rate", ["sum_rate"], "Sum rate"))]
+    if not all(isinstance(node, dict) for node in nodes):
+        raise InputError("figures must be a list of entries such as {name: rate, metrics: [sum_rate]}")
+    return [asdict(build(node, f"figures[{place}]", FigureSpec)) for place, node in enumerate(nodes)]
 
 
 def _open(folder: Path, manifest: Settings, plans: list[list[Plan]], config: DictConfig) -> None:

@@ -10,18 +10,19 @@ from typing import Any
 import torch
 from torch import nn
 
+from precoders.base.errors import InputError, require
 from precoders.channels.calibration import Calibration
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import BLOCK, Scenario
-from precoders.errors import InputError, require
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, Settings
+from precoders.harness.configs import Composer
 from precoders.harness.world import build_channel, build_world
 from precoders.methods.base import Method
+from precoders.metrics.power import PowerModel
 from precoders.metrics.standard import StandardMetrics
-from precoders.power import PowerModel
+from precoders.radio.system import System
+from precoders.results.settings import Settings
 from precoders.studies.setup import Setup
-from precoders.system import System
 
 _CHUNK_BYTES = 600 * 2**20
 _LARGEST_CHUNK = 10 * BLOCK

@@ -8,12 +8,12 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig
 
-from precoders.atomic import write_text
+from precoders.base.atomic import write_text
 from precoders.harness.build import build
 from precoders.harness.configs import Composer, override, plain, typed_settings
 from precoders.harness.schema import TrainConfig
-from precoders.harness.store import refuse_changes, refuse_reuse
 from precoders.harness.world import build_channel, build_world
+from precoders.results.store import refuse_changes, refuse_reuse
 
 
 def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:

@@ -4,14 +4,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from precoders.base.errors import InputError, require
 from precoders.channels.csi import PerfectCSI
 from precoders.channels.generated import Channel
 from precoders.channels.stored import FileChannel
-from precoders.errors import InputError, require
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, Settings
-from precoders.provenance import Provenance
-from precoders.system import System
+from precoders.harness.configs import Composer
+from precoders.learning.provenance import Provenance
+from precoders.radio.system import System
+from precoders.results.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from typing import Any
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.errors import InputError
+from precoders.base.errors import InputError
+from precoders.base.linalg import per_user
 from precoders.estimation.paths import PathEstimator
-from precoders.linalg import per_user
-from precoders.observation import Estimate, Observation
-from precoders.precoding import Precoding
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
+from precoders.signals.precoding import Precoding
 from precoders.stages.combiners import MMSECombiner
-from precoders.system import System
 
 
 class Method(nn.Module):

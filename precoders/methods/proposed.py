@@ -6,20 +6,22 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.batching import map_tensors, put, take
-from precoders.errors import require
+from precoders.base.batching import map_tensors, put, take
+from precoders.base.errors import require
+from precoders.base.linalg import per_user, power, receive_modes, unit_columns, unit_power, whitener
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.paths import PathEstimator
-from precoders.linalg import per_user, power, receive_modes, unit_columns, unit_power, whitener
-from precoders.links import split_powers
 from precoders.methods.base import Method
-from precoders.observation import Estimate, Observation
-from precoders.precoding import Precoding
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.links import split_powers
+from precoders.signals.moments import EquivalentChannel
+from precoders.signals.observation import Observation
+from precoders.signals.precoding import Precoding
 from precoders.stages.baseband import MMSEBaseband
 from precoders.stages.combiners import Combiner, MMSECombiner
 from precoders.stages.evd import EVDPrecoder
-from precoders.statistics.moments import ChannelMoments, EquivalentChannel
-from precoders.system import System
+from precoders.stages.moments import ChannelMoments
 
 
 @dataclass(frozen=True)

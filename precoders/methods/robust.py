@@ -6,18 +6,19 @@ from dataclasses import dataclass
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.errors import require
+from precoders.base.errors import require
+from precoders.base.linalg import energy, mode_rows, per_user, regularize
 from precoders.estimation.drift import DriftModel
-from precoders.linalg import energy, mode_rows, per_user, regularize
 from precoders.methods.base import Method
-from precoders.observation import Estimate, Observation
-from precoders.precoding import Precoding
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
+from precoders.signals.precoding import Precoding
 from precoders.stages.factorization import HybridFactorization
 from precoders.stages.linear import LinearPrecoder
+from precoders.stages.moments import ChannelMoments
 from precoders.stages.stochastic_wmmse import StochasticWMMSE
 from precoders.stages.wmmse import WMMSE, Receivers
-from precoders.statistics.moments import ChannelMoments
-from precoders.system import System
 
 _START_LOADING = 0.01  # the start's regulariser allows for this share of the channel being unknown
 

@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from precoders.errors import require
-from precoders.linalg import positive, power
+from precoders.base.errors import require
+from precoders.base.linalg import positive, power
+from precoders.base.randomness import complex_normal
 from precoders.metrics.downlink import Downlink
 from precoders.metrics.trial import Measurement, Probe, Trial
-from precoders.randomness import complex_normal
 
 _BLOCK = 128  # symbols for each stream between two looks at the error count
 

@@ -7,10 +7,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from precoders.channels.interferers import Interferers
-from precoders.errors import InputError, require
-from precoders.hardware import dac_distortion
-from precoders.linalg import (
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import (
     diagonal,
     energy,
     identity,
@@ -21,8 +19,10 @@ from precoders.linalg import (
     unit_columns,
     whitener,
 )
-from precoders.links import Received, interference_covariance, own_streams, split_powers
-from precoders.precoding import Precoding
+from precoders.channels.interferers import Interferers
+from precoders.radio.dac import dac_distortion
+from precoders.signals.links import Received, interference_covariance, own_streams, split_powers
+from precoders.signals.precoding import Precoding
 
 
 @dataclass(frozen=True)

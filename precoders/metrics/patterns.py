@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from precoders.arrays import array_response
-from precoders.errors import require
-from precoders.linalg import positive, power
+from precoders.base.errors import require
+from precoders.base.linalg import positive, power
 from precoders.metrics.trial import Measurement, Probe, Trial
+from precoders.radio.arrays import array_response
 
 _POINTS_PER_DEGREE = 50
 _PLOTTED_EVERY = 10

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import torch
 
-from precoders.linalg import energy, positive
+from precoders.base.linalg import energy, positive
+from precoders.metrics.power import PowerModel
 from precoders.metrics.trial import Measurement, Probe, Trial
-from precoders.power import PowerModel
-from precoders.statistics.gaussian import BivariateGaussian
+from precoders.signals.gaussian import BivariateGaussian
 
 
 class StandardMetrics(Probe):

@@ -7,13 +7,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from precoders.arrays import Paths
+from precoders.base.errors import InputError
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scene
-from precoders.errors import InputError
 from precoders.metrics.downlink import Downlink
-from precoders.precoding import Precoding
-from precoders.system import System
+from precoders.radio.system import System
+from precoders.signals.paths import Paths
+from precoders.signals.precoding import Precoding
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from precoders.errors import require
+from precoders.base.errors import require
 from precoders.metrics.downlink import Downlink
 from precoders.metrics.trial import Measurement, Probe, Trial
 

@@ -4,11 +4,11 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from precoders.errors import require
-from precoders.hardware import dac_penalty
-from precoders.linalg import identity, regularize, unit_columns, unit_power
-from precoders.statistics.moments import EquivalentChannel
-from precoders.system import System
+from precoders.base.errors import require
+from precoders.base.linalg import identity, regularize, unit_columns, unit_power
+from precoders.radio.dac import dac_penalty
+from precoders.radio.system import System
+from precoders.signals.moments import EquivalentChannel
 
 
 class MMSEBaseband(nn.Module):

@@ -4,9 +4,9 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from precoders.errors import require
-from precoders.linalg import diagonal, phasor, positive, regularize, solve_hermitian, unit_columns
-from precoders.links import Received, interference_covariance, own_streams
+from precoders.base.errors import require
+from precoders.base.linalg import diagonal, phasor, positive, regularize, solve_hermitian, unit_columns
+from precoders.signals.links import Received, interference_covariance, own_streams
 
 Combiner = Complex[Tensor, "... users rx user_streams"]
 Covariance = Complex[Tensor, "... users rx rx"]

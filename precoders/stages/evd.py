@@ -8,15 +8,16 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from precoders.arrays import Paths
-from precoders.errors import InputError, require
-from precoders.hardware import phase_shifters
-from precoders.linalg import eigh, fix_phase, positive, power
-from precoders.observation import Estimate
-from precoders.randomness import complex_normal, seeded
-from precoders.statistics.gaussian import BivariateGaussian
-from precoders.statistics.moments import ChannelMoments, Moments
-from precoders.system import System
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import eigh, fix_phase, positive, power
+from precoders.base.randomness import complex_normal, seeded
+from precoders.radio.network import phase_shifters
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.moments import Moments
+from precoders.signals.paths import Paths
+from precoders.stages.moments import ChannelMoments
 
 Covariance = Literal["user", "pooled", "cluster"]
 _GUARD_VECTORS = 2

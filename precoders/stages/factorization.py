@@ -4,13 +4,23 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.batching import choose
-from precoders.errors import require
-from precoders.hardware import dac_penalty, phase_shifters, quantize_phase
-from precoders.linalg import diagonal, identity, phasor, positive, regularize, solve_hermitian, unit_columns, unit_power
-from precoders.randomness import seeded, uniform
+from precoders.base.batching import choose
+from precoders.base.errors import require
+from precoders.base.linalg import (
+    diagonal,
+    identity,
+    phasor,
+    positive,
+    regularize,
+    solve_hermitian,
+    unit_columns,
+    unit_power,
+)
+from precoders.base.randomness import seeded, uniform
+from precoders.radio.dac import dac_penalty
+from precoders.radio.network import phase_shifters, quantize_phase
+from precoders.radio.system import System
 from precoders.stages.two_phasors import exact_pairs, shaped_pairs
-from precoders.system import System
 
 Analog = Complex[Tensor, "... tx chains"]
 Baseband = Complex[Tensor, "... chains streams"]

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.errors import require
-from precoders.linalg import positive, regularized_inverse
+from precoders.base.errors import require
+from precoders.base.linalg import positive, regularized_inverse
 
 Normalization = Literal["stream", "total"]
 

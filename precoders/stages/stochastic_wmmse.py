@@ -5,13 +5,13 @@ from dataclasses import replace
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.batching import map_tensors
-from precoders.errors import InputError, require
-from precoders.linalg import regularize, solve_hermitian, unit_power
-from precoders.observation import Estimate
-from precoders.randomness import normal, seeded
+from precoders.base.batching import map_tensors
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import regularize, solve_hermitian, unit_power
+from precoders.base.randomness import normal, seeded
+from precoders.signals.estimate import Estimate
+from precoders.stages.moments import drifted_remainder
 from precoders.stages.wmmse import Receivers, Surrogate
-from precoders.statistics.moments import drifted_remainder
 
 _SHARE = 0.7  # the newest round's weight in the short average
 _DRAWN_PATHS = 32  # scores are drawn for at least this many paths, so that padding does not change them

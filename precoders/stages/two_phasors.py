@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from precoders.hardware import phase_shifters
-from precoders.linalg import diagonal, phasor, positive, power, regularize
+from precoders.base.linalg import diagonal, phasor, positive, power, regularize
+from precoders.radio.network import phase_shifters
 
 _REACH = (1.7, 2.0, 2.4)  # the pair's largest amplitude, in units of the stream's RMS entry
 _NEIGHBOURS = 4  # points tried for an entry

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from precoders.errors import require
-from precoders.linalg import (
+from precoders.base.errors import require
+from precoders.base.linalg import (
     diagonal,
     eigh,
     energy,
@@ -19,7 +19,7 @@ from precoders.linalg import (
     solve_hermitian,
     unit_power,
 )
-from precoders.links import Received, interference_covariance, own_streams
+from precoders.signals.links import Received, interference_covariance, own_streams
 from precoders.stages.linear import LinearPrecoder
 
 Noise = float | Float[Tensor, "... users"]

@@ -9,13 +9,13 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
+from precoders.base.errors import InputError
+from precoders.base.linalg import energy, power
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scenario
-from precoders.errors import InputError
-from precoders.linalg import energy, power
 from precoders.metrics.downlink import Downlink
 from precoders.metrics.trial import Measurement
-from precoders.precoding import Precoding
+from precoders.signals.precoding import Precoding
 from precoders.studies.series import Series
 
 SaveTensors = Callable[[str, float, Tensor, Precoding], None]

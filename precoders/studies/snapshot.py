@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from precoders.batching import map_tensors
+from precoders.base.batching import map_tensors
+from precoders.base.randomness import seeded
 from precoders.channels.scenario import Scene
 from precoders.methods.base import Bound, Method
 from precoders.metrics.trial import Measurement, Trial
-from precoders.randomness import seeded
 from precoders.studies.series import Series
 from precoders.studies.setup import SaveTensors, Setup, series
 

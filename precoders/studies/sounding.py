@@ -9,15 +9,16 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor, nn
 
-from precoders.batching import map_tensors, put, take
+from precoders.base.batching import map_tensors, put, take
+from precoders.base.errors import InputError, require
 from precoders.channels.scenario import BLOCK, Scene
-from precoders.errors import InputError, require
 from precoders.estimation.paths import PathEstimator
 from precoders.estimation.tracking import path_increments
 from precoders.methods.base import Method
 from precoders.metrics.trial import Measurement
-from precoders.observation import Estimate, Observation
-from precoders.statistics.gaussian import BivariateGaussian
+from precoders.signals.estimate import Estimate
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.observation import Observation
 from precoders.studies.series import Series
 from precoders.studies.setup import SaveTensors, Setup, series
 

@@ -10,7 +10,7 @@ import precoders as p
 from baselines.dlp import training, weights
 from baselines.dlp.data import Soundings
 from baselines.dlp.networks import smooth_staircase
-from precoders.hardware import quantize_phase
+from precoders.radio.network import quantize_phase
 
 SYSTEM = p.System()
 BRIEF = [

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import precoders as p
-from precoders.linalg import mode_rows
+from precoders.base.linalg import mode_rows
 from tests import numpy_proposed
 from tests.oracles import textbook_wmmse
 

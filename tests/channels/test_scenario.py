@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import precoders as p
-from precoders.randomness import seeded
+from precoders.base.randomness import seeded
 
 SMALL = p.System(16, 4, 2)
 

@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
-from precoders.errors import InputError, SettingError
+from precoders.base.errors import InputError, SettingError
 from precoders.files import ChannelFile, channel_file, formats
 from precoders.files.variables import override
 

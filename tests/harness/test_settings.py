@@ -1,8 +1,8 @@
 """A setting takes effect, or the run says that it does not."""
 
 import json
-import subprocess
 import re
+import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 

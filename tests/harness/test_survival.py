@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import precoders as p
-from precoders.harness import merging
+from precoders.reports import publishing
 
 RUN = ["num_realizations=60", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
 
@@ -60,15 +60,15 @@ def test_two_merged_shards_equal_one_run(launcher, command, evaluate, rows, tmp_
     words = ["-m", f"hydra/launcher={launcher}", "shard=0,1", "num_shards=2", *RUN, f"output_dir={tmp_path}/shards"]
     done = subprocess.run(command("evaluate.py", *words), cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
-    merging.merge([tmp_path / "shards"], tmp_path / "merged")
+    publishing.merge([tmp_path / "shards"], tmp_path / "merged")
     assert_same(rows(tmp_path / "merged"), rows(evaluate(*RUN)))
     with pytest.warns(UserWarning, match="lacks a shard"):
-        merging.merge([tmp_path / "shards/1"], tmp_path / "half")
+        publishing.merge([tmp_path / "shards/1"], tmp_path / "half")
 
 
 def test_settings_that_differ_become_columns_and_repeats_count_once(evaluate, rows, tmp_path):
     runs = [evaluate(f"system.num_rf={chains}", name=f"run{place}") for place, chains in enumerate((8, 16, 16))]
-    merging.merge(runs, tmp_path / "merged")
+    publishing.merge(runs, tmp_path / "merged")
     assert rows(tmp_path / "merged") == rows(evaluate("+sweep={system.num_rf:[8,16]}"))
 
 
@@ -78,7 +78,7 @@ def test_a_sweep_over_groups_merges_into_one_column_for_each(evaluate, rows, tmp
         for channel in ("correlated", "clustered")
         for method in ("rzf", "wmmse")
     ]
-    merging.merge(runs, tmp_path / "merged")
+    publishing.merge(runs, tmp_path / "merged")
     paired = rows(tmp_path / "merged", metric="sum_rate_difference")
     assert [list(row.items())[7:] for row in paired] == [[("channel", "correlated")], [("channel", "clustered")]]
 
@@ -92,7 +92,7 @@ def test_a_sweep_over_groups_merges_into_one_column_for_each(evaluate, rows, tmp
 )
 def test_a_methods_setting_merges_into_one_column(first, second, column, evaluate, rows, tmp_path):
     runs = [evaluate(word, "csi.history=4", "mismatch=moving", name=name) for name, word in enumerate((first, second))]
-    merging.merge(runs, tmp_path / "merged")
+    publishing.merge(runs, tmp_path / "merged")
     merged = rows(tmp_path / "merged", metric="sum_rate")
     assert [row["mean"] for row in merged] == [row["mean"] for run in runs for row in rows(run, metric="sum_rate")]
     assert list(merged[0])[7:] == [column]
@@ -102,7 +102,7 @@ def test_a_run_without_chunks_is_missed_aloud(evaluate, tmp_path):
     runs = [evaluate("method=zf", f"system.num_users={users}", name=users) for users in (2, 4)]
     shutil.rmtree(runs[1] / "chunks")
     with pytest.warns(UserWarning, match="lacks a shard, a run"):
-        merging.merge(runs, tmp_path / "merged")
+        publishing.merge(runs, tmp_path / "merged")
 
 
 def test_the_documented_slurm_command_requeues_after_a_timeout(command):

@@ -10,11 +10,11 @@ from scipy.stats import norm
 
 import precoders as p
 from precoders.channels.interferers import Interferers
-from precoders.hardware import dac_distortion
-from precoders.harness.intervals import interval
 from precoders.metrics import BitErrorRate
 from precoders.metrics.downlink import Downlink
 from precoders.metrics.patterns import lobes
+from precoders.radio.dac import dac_distortion
+from precoders.results.intervals import interval
 from tests.oracles import user_rates
 
 ONE = p.Precoding(torch.ones(1, 1, dtype=torch.complex128))

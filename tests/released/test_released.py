@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import precoders as p
-from precoders.harness import merging, publishing, store
+from precoders.reports import publishing
+from precoders.results import store
 from tests.released import program
 
 HERE = Path(__file__).parent
@@ -38,7 +39,7 @@ def test_a_program_on_the_public_api_gives_its_values(monkeypatch):
 
 def test_a_finished_run_opens_whole(rows, tmp_path):
     stored = shutil.copytree(HERE / "finished", tmp_path / "stored")
-    merging.merge([stored], tmp_path / "merged")
+    publishing.merge([stored], tmp_path / "merged")
     assert_holds(rows(tmp_path / "merged"), stored / "results.csv")
     publishing.redraw(stored)
     assert (stored / "figures/sum_rate.png").exists()

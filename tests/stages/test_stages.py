@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import precoders as p
-from precoders.linalg import regularized_inverse, solve_hermitian
+from precoders.base.linalg import regularized_inverse, solve_hermitian
 from precoders.metrics.downlink import Downlink
-from precoders.statistics.moments import Moments
+from precoders.signals.moments import Moments
 from tests.oracles import textbook_wmmse, user_rates
 
 

@@ -1,0 +1,58 @@
+"""MO-AltMin: alternating minimisation on the unit circles."""
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from baselines.factoring import Factoring, Target, least_squares
+from precoders.base.errors import require
+from precoders.base.linalg import energy, phasor, positive
+from precoders.base.randomness import seeded, uniform
+from precoders.radio.network import Analog, phase_shifters
+from precoders.radio.system import System
+
+
+class AltMin(Factoring):
+    """Yu et al., MO-AltMin: least squares for F_BB, and conjugate gradients on the unit circles for F_RF.
+
+    The phases are rounded at the end.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        rounds: int = 20,
+        steps: int = 5,
+        refit_baseband: bool = True,
+        estimator: nn.Module | None = None,
+        tracker: nn.Module | None = None,
+    ) -> None:
+        super().__init__(system, refit_baseband, estimator, tracker)
+        require(rounds >= 1, "rounds", rounds, "at least 1")
+        require(steps >= 1, "steps", steps, "at least 1")
+        self.rounds, self.steps = rounds, steps
+
+    def analog(self, target: Target) -> Analog:
+        shape = (self.system.num_tx, self.system.num_rf)
+        point = phasor(uniform(shape, 0, 2 * torch.pi, seeded("design"))).to(target).expand(*target.shape[:-2], *shape)
+        for _ in range(self.rounds):
+            point = self._descend(point, least_squares(point, target), target)
+        return phase_shifters(point.angle(), self.system.phase_bits)
+
+    def _descend(self, point: Analog, baseband: Complex[Tensor, "... chains streams"], target: Target) -> Analog:
+        """Polak-Ribière steps. A tangent vector at `point` is `j·point` times a real matrix."""
+        error, damping = point @ baseband - target, torch.ones_like(energy(target))
+        direction = previous = torch.zeros_like(point.real)
+        for _ in range(self.steps):
+            gradient = (point.conj() * (error @ baseband.mH)).imag
+            length = previous.square().sum((-2, -1))
+            memory = torch.where(length > 0, (gradient * (gradient - previous)).sum((-2, -1)) / positive(length), 0)
+            direction, previous = memory.clamp_min(0)[..., None, None] * direction - gradient, gradient
+            size = -damping * (gradient * direction).sum((-2, -1)) / positive(energy((point * direction) @ baseband))
+            trial = point * phasor((size[..., None, None] * direction).atan())
+            trial_error = trial @ baseband - target
+            better = energy(trial_error) < energy(error)
+            damping = torch.where(better, damping, damping / 2)
+            point = torch.where(better[..., None, None], trial, point)
+            error = torch.where(better[..., None, None], trial_error, error)
+        return point

@@ -1,0 +1,1 @@
+"""Errors, linear algebra, batching, seeds and atomic files."""

@@ -1,0 +1,1 @@
+"""The hardware: panel, band, analog networks and DACs."""

@@ -1,0 +1,1 @@
+"""Figures, tables, the HTML report, TensorBoard and the paper's claims."""

@@ -1,0 +1,80 @@
+"""TensorBoard: one run for each method, with shared tags, so that their curves overlay."""
+
+import shutil
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import summary_v2
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+from precoders.reports.figures import Drawing, abscissa, varying
+from precoders.results.rows import Row, show
+from precoders.results.settings import Settings, flatten
+from precoders.results.store import file_name
+
+
+def write_events(folder: Path, experiments: list[tuple[Settings, list[Row]]], drawings: list[Drawing]) -> None:
+    """Replace the events in `folder`."""
+    shutil.rmtree(folder, ignore_errors=True)
+    runs: dict[Path, list[Event]] = defaultdict(list)
+    for experiment, rows in experiments:
+        root = folder / file_name(experiment["name"]) if len(experiments) > 1 else folder
+        for method in dict.fromkeys(row.method for row in rows):
+            own = [row for row in rows if row.method == method]
+            runs[root / file_name(method)] += [
+                _hparams(experiment, method, folder.resolve().parent.name),
+                *_scalars(own),
+            ]
+    for drawing in drawings:
+        width, height = (int.from_bytes(drawing.png[start : start + 4]) for start in (16, 20))
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=drawing.png)
+        runs[folder / "figures"].append(Event(summary=Summary(value=[Summary.Value(tag=drawing.name, image=image)])))
+    for path, events in runs.items():
+        writer = EventFileWriter(str(path.resolve()), max_queue_size=len(events))
+        for event in events:
+            event.wall_time = path.stat().st_mtime
+            writer.add_event(event)
+        writer.close()
+
+
+def _scalars(rows: list[Row]) -> list[Event]:
+    """Steps are whole numbers. Whole values of the abscissa are the steps of the plain tag; where there are
+    others too, a second tag has them all, multiplied by 1000.
+    """
+    metrics, curves = defaultdict(list), defaultdict(list)
+    for row in rows:
+        metrics[row.metric].append(row)
+    for metric, members in metrics.items():
+        x = abscissa(members)
+        if not all(type(row.columns.get(x)) in (int, float) for row in members):
+            x = "snr_db"
+        others = [name for name in varying(members) if name != x]
+        whole = all(float(row.columns[x]).is_integer() for row in members)
+        for row in members:
+            suffix = "".join(f", {name}={show(row.columns.get(name))}" for name in others)
+            if float(row.columns[x]).is_integer():
+                curves[f"{metric}/vs_{x}{suffix}"].append((round(row.columns[x]), row.mean))
+            if not whole:
+                curves[f"{metric}/vs_{x}_x1000{suffix}"].append((round(1000 * row.columns[x]), row.mean))
+    # TensorBoard takes a step that goes back for a restart, and drops what came before it.
+    points = sorted((step, tag, mean) for tag, curve in curves.items() for step, mean in curve)
+    return [
+        Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=mean)]))
+        for step, tag, mean in points
+    ]
+
+
+def _hparams(experiment: Settings, method: str, run: str) -> Event:
+    settings = experiment["points"][0]["settings"]
+    values: dict[str, Any] = {"method": method, "experiment": experiment["name"], "channel": settings["channel_name"]}
+    values |= {group: settings[group]["_target_"].rpartition(".")[2] for group in ("csi", "mismatch")}
+    values |= flatten({key: settings[key] for key in ("system", "seed", "num_realizations", "receiver")})
+    values |= {
+        "highest_snr_db": max(settings["snr_db"]) if isinstance(settings["snr_db"], list) else settings["snr_db"]
+    }
+    values |= dict.fromkeys(values.keys() & experiment["points"][0]["swept"].keys(), "swept")
+    texts = {key: show(value) for key, value in values.items()}
+    return Event(summary=summary_v2.hparams_pb(texts, trial_id=f"{method}, {experiment['name']}, {run}"))

@@ -1,0 +1,1 @@
+"""Stored runs, and the rows with intervals that summarise them."""

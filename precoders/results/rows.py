@@ -1,0 +1,183 @@
+"""From each realisation's values to means with 95% intervals, and results.csv."""
+
+import csv
+import io
+import json
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from precoders.base.atomic import write_text
+from precoders.base.errors import InputError
+from precoders.results.intervals import Values, interval, median_interval
+from precoders.studies.series import Series
+
+HEADER = ("method", "snr_db", "metric", "mean", "ci_low", "ci_high", "n")
+PAIRED = ("sum_rate", "energy_efficiency")
+LEAST_POWER = 1e-20  # a median of no power at all reads −200 dB
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of results.csv. `columns` has `snr_db` and the swept settings. One realisation has no interval."""
+
+    method: str
+    metric: str
+    columns: dict[str, Any]
+    mean: float
+    low: float | None
+    high: float | None
+    count: int
+
+
+def joined(parts: Iterable[Series]) -> list[Series]:
+    """The chunks of each series as one, in the order of the realisations, with any repeated ones counted once."""
+    groups = defaultdict(list)
+    for part in parts:
+        groups[part.method, part.metric, json.dumps(part.columns, sort_keys=True)].append(part)
+    whole = []
+    for group in groups.values():
+        numbers, first, place = np.unique(np.concatenate([part.numbers for part in group]), True, True)
+        values = np.concatenate([part.values for part in group])
+        if group[0].metric == "sum_rate" and abs(values - values[first][place]).sum() > 0.01 * values.sum():
+            raise InputError(f"two runs differ on the same realisations of {group[0].method}; merge without one")
+        whole.append(replace(group[0], numbers=numbers, values=values[first]))
+    return whole
+
+
+def differences(series: list[Series], references: dict[str | None, str]) -> Iterator[Series]:
+    """Each method less its experiment's reference, realisation by realisation."""
+    paired = [item for item in series if item.metric in PAIRED and item.axis is None]
+    lookup = {(item.method, item.metric, json.dumps(item.columns, sort_keys=True)): item for item in paired}
+    for (method, metric, columns), item in lookup.items():
+        reference = references[item.columns.get("experiment")]
+        if method != reference and (other := lookup.get((reference, metric, columns))):
+            numbers, mine, theirs = np.intersect1d(item.numbers, other.numbers, return_indices=True)
+            yield replace(
+                item, metric=f"{metric}_difference", numbers=numbers, values=item.values[mine] - other.values[theirs]
+            )
+
+
+def summarize(series: Iterable[Series]) -> list[Row]:
+    """One row for each series and each point of a curve. A level of −∞ dB, or one never defined, has none.
+
+    A few realisations can decide a mean of powers, so each metric in dB gets its median beside it.
+    """
+    series = list(series)
+    measured = {item.metric for item in series}
+    rows: list[Row] = []
+    for item in series:
+        rows += _rows(item, item.metric, partial(interval, item.metric))
+        if item.metric.endswith("_db") and f"median_{item.metric}" not in measured:
+            rows += _rows(item, f"median_{item.metric}", _median_level)
+    return rows
+
+
+def _rows(item: Series, metric: str, statistic: Callable[[Values], tuple[float, ...]]) -> Iterator[Row]:
+    for place, values in enumerate(item.values.T):
+        values = values[~np.isnan(values)]
+        if len(values) and (values.any() or not metric.endswith("_db")):
+            centre, low, high = statistic(values)
+            columns = item.columns | ({item.axis[0]: item.axis[1][place]} if item.axis else {})
+            if len(values) < 2 or math.isnan(low):
+                yield Row(item.method, metric, columns, centre, None, None, len(values))
+            else:
+                yield Row(item.method, metric, columns, centre, low, high, len(values))
+
+
+def _median_level(powers: Values) -> tuple[float, ...]:
+    return tuple(10 * np.log10(np.maximum(median_interval(powers), LEAST_POWER)))
+
+
+def show(value: Any) -> str:
+    """A setting as it is written in a config."""
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def write_table(path: Path, lines: Iterable[Iterable[Any]]) -> None:
+    """A CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    buffer = io.StringIO()
+    for line in lines:
+        cells = (
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else show(cell) for cell in line
+        )
+        csv.writer(buffer, lineterminator="\r\n").writerow(cells)
+    write_text(path, buffer.getvalue())
+
+
+def read_table(path: Path) -> list[dict[str, str]]:
+    """What `write_table` wrote, also after a spreadsheet has saved it with another encoding mark or delimiter."""
+    raw = path.read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8; save it as CSV in UTF-8") from None
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    header, *lines = [
+        line for line in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter) if any(map(str.strip, line))
+    ] or [[]]
+    if any(len(line) != len(header) for line in lines):
+        raise InputError(f"{path} has a line that does not match its header; restore the file")
+    return [
+        {
+            key.strip(): cell.strip(" \xa0").removeprefix("'")
+            for key, cell in zip(header, line, strict=True)
+            if key.strip()
+        }
+        for line in lines
+    ]
+
+
+def write_results(path: Path, rows: list[Row]) -> None:
+    """results.csv: `HEADER`, then one column for each swept setting."""
+    extra = [name for name in dict.fromkeys(name for row in rows for name in row.columns) if name != "snr_db"]
+
+    def line(row: Row) -> list[Any]:
+        ends = ["" if end is None else end for end in (row.low, row.high)]
+        return [
+            row.method,
+            row.columns["snr_db"],
+            row.metric,
+            row.mean,
+            *ends,
+            row.count,
+            *(row.columns.get(name, "") for name in extra),
+        ]
+
+    write_table(path, [[*HEADER, *extra], *map(line, rows)])
+
+
+def read_results(path: Path) -> list[Row]:
+    """The rows of a results.csv."""
+    rows = []
+    for number, cells in enumerate(read_table(path), 2):
+        try:
+            columns = {name: _parse(cell) for name, cell in cells.items() if cell and name not in HEADER}
+            low, high = (float(cells[end]) if cells[end] else None for end in ("ci_low", "ci_high"))
+            columns = {"snr_db": float(cells["snr_db"])} | columns
+            rows.append(
+                Row(cells["method"], cells["metric"], columns, float(cells["mean"]), low, high, int(cells["n"]))
+            )
+        except (KeyError, ValueError) as error:
+            raise InputError(
+                f"{path}, line {number}: cannot read {error}; it needs {','.join(HEADER)}, with decimal points"
+            ) from None
+    if not rows:
+        raise InputError(f"{path} has no rows; restore the file")
+    return rows
+
+
+def _parse(cell: str) -> Any:
+    try:
+        return json.loads(cell)
+    except ValueError:
+        return cell

@@ -1,0 +1,15 @@
+"""The settings of a run, as plain data."""
+
+from typing import Any
+
+Settings = dict[str, Any]
+# Keys that steer a run or its presentation, and change no number.
+CONTROL = ("output_dir", "resume", "progress", "title", "figures", "suite", "suite_overrides")
+
+
+def flatten(node: Settings, prefix: str = "") -> Settings:
+    """Nested settings under dotted keys."""
+    flat: Settings = {}
+    for key, value in node.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

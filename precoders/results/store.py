@@ -1,0 +1,112 @@
+"""A run's folder: its manifest, and the values of each realisation, a chunk to a file."""
+
+import json
+import platform
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from precoders.base.atomic import atomic, write_text
+from precoders.base.errors import InputError
+from precoders.results.migration import completed
+from precoders.results.settings import Settings, flatten
+from precoders.studies.series import Series
+
+FORMAT_VERSION = 2
+MANIFEST = "run.json"
+
+
+def refuse_reuse(folder: Path) -> InputError:
+    """The error for a folder that already holds results."""
+    return InputError(f"output_dir {folder} already holds a run; choose another, or add resume=true to go on with it")
+
+
+def refuse_changes(stored: Settings, wanted: Settings, folder: Path) -> None:
+    """Stop a resume whose settings differ from the stored ones."""
+    old, new = flatten(stored), flatten(json.loads(json.dumps(wanted)))
+    for key in sorted(old.keys() | new.keys()):
+        if old.get(key) != new.get(key):
+            raise InputError(
+                f"resume=true needs the settings of the run in {folder}, but {key} was {old.get(key)!r} and is "
+                f"now {new.get(key)!r}; change it back, or choose another output_dir"
+            )
+
+
+def file_name(text: str) -> str:
+    """`text` as a file name. Where characters had to go, a checksum keeps different names apart."""
+    safe = re.sub(r"[^a-z0-9_-]+", "_", text.lower())[:60]
+    return safe if safe and safe == text else f"{safe}-{zlib.crc32(text.encode()):08x}"
+
+
+def new_manifest(title: str, experiments: list[Settings], **more: Any) -> Settings:
+    """The contents of run.json."""
+    versions = {"python": platform.python_version()}
+    for name in ("hybrid-precoders", "torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "not installed"
+    return {"format_version": FORMAT_VERSION, "title": title, "versions": versions, "experiments": experiments, **more}
+
+
+def read_manifest(folder: Path) -> Settings:
+    """The run.json of a folder."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        version = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{folder} has no readable {MANIFEST}; give a folder that evaluate.py wrote") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} has format {version}, which is newer than this package; upgrade it")
+    for experiment in manifest["experiments"]:
+        for point in experiment["points"]:
+            point["settings"] = completed(point["settings"])
+    return manifest
+
+
+def claim(folder: Path, manifest: Settings) -> None:
+    """Start a run in a folder that holds none."""
+    if any(
+        (folder / name).exists()
+        for name in (MANIFEST, "results.csv", "config.yaml", "chunks", "tensors", "figures", "tensorboard")
+    ):
+        raise refuse_reuse(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        (folder / "chunks").mkdir()  # of two runs that start at once, only one succeeds here
+    except FileExistsError:
+        raise refuse_reuse(folder) from None
+    write_text(folder / MANIFEST, json.dumps(manifest, indent=1))
+
+
+def write_chunk(path: Path, series: Iterable[Series]) -> None:
+    """Store the values of one chunk."""
+    series = list(series)
+    index = [[item.method, item.metric, item.columns, item.axis, item.values.shape[1]] for item in series]
+    values, numbers = np.concatenate([item.values for item in series], 1), series[0].numbers
+    with atomic(path) as file:
+        np.savez(file, format_version=FORMAT_VERSION, index=json.dumps(index).encode(), numbers=numbers, values=values)
+
+
+def read_chunks(folder: Path) -> list[Series]:
+    """Everything that `write_chunk` stored in a run."""
+    series = []
+    for path in sorted((folder / "chunks").glob("*.npz")):
+        try:
+            with np.load(path) as stored:
+                index, numbers, values = (json.loads(stored["index"].item()), stored["numbers"], stored["values"])
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
+            raise InputError(f"{path} is damaged; delete it, and run again with resume=true") from None
+        start = 0
+        for method, metric, columns, axis, width in index:
+            series.append(
+                Series(method, metric, columns, numbers, values[:, start : start + width], axis and tuple(axis))
+            )
+            start += width
+    return series

@@ -1,0 +1,1 @@
+"""What passes between the stages, and the angle and phase model."""

@@ -1,0 +1,110 @@
+"""The mean and covariance of a channel whose paths drift."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from precoders.base.batching import in_pieces
+from precoders.base.linalg import identity, per_user, power
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each user's channel as `mean + Σ_n gains_n e_n + white error`, with independent zero-mean rows e_n.
+
+    `E[e_nᴴ e_n] = T_n − m_nᴴ m_n`. The Toeplitz matrix T_n is kept as the spectrum of its circulant
+    embedding, so no N_T × N_T matrix is formed. With no drift there are no paths.
+
+    Attributes:
+        path_means: `m_n = E[e^{jδφ} a(θ_n + δθ)ᴴ]`.
+        spectra: The eigenvalues of the circulant of size 2·N_T that holds `T_n = E[a aᴴ]`.
+        white_var: The variance of the white error in each entry.
+    """
+
+    mean: Complex[Tensor, "... users rx tx"]
+    gains: Complex[Tensor, "... users rx paths"]
+    path_means: Complex[Tensor, "... users paths tx"]
+    spectra: Float[Tensor, "... users paths bins"]
+    white_var: Float[Tensor, "... users"]
+
+    @classmethod
+    def of_matrix(
+        cls, channel: Complex[Tensor, "... users rx tx"], white_var: Float[Tensor, "... users"] | None = None
+    ) -> "Moments":
+        """The moments of a channel that does not drift."""
+        if white_var is None:
+            white_var = torch.zeros_like(channel[..., 0, 0].real)
+        return cls(channel, channel[..., :0], channel[..., :0, :], channel[..., :0, :0].real, white_var)
+
+    def second_moment_times(self, vectors: Complex[Tensor, "... users tx n"]) -> Complex[Tensor, "... users tx n"]:
+        """`E[H_kᴴ H_k] @ vectors`."""
+        num_rx, num_tx = self.mean.shape[-2:]
+        product = self.mean.mH @ (self.mean @ vectors) + num_rx * self.white_var[..., None, None] * vectors
+        if not self.gains.shape[-1]:
+            return product
+        strength = power(self.gains).sum(-2, keepdim=True)
+        toeplitz = torch.fft.ifft((strength @ self.spectra).to(vectors.dtype) * torch.fft.fft(vectors.mT, 2 * num_tx))
+        coherent = self.path_means.mH @ (strength.mT * (self.path_means @ vectors))
+        return product + toeplitz[..., :num_tx].mT - coherent
+
+    def through(self, analog: Complex[Tensor, "... tx chains"]) -> "EquivalentChannel":
+        """The moments of `H_k @ analog`, for an `analog` with orthonormal columns."""
+        mean = per_user(self.mean, analog)
+        if not self.gains.shape[-1]:
+            return EquivalentChannel(mean, None, self.white_var)
+        users = self.gains.shape[-3]
+        transform = torch.fft.fft(analog, self.spectra.shape[-1], dim=-2, norm="ortho")
+
+        def covariance(pairs: Tensor, spectra: Tensor, transform: Tensor, path_means: Tensor) -> Tensor:
+            # The spectra are real, so the product runs on real and imaginary parts side by side.
+            toeplitz = spectra @ torch.view_as_real(_outer(transform)).flatten(-2)
+            scatter = torch.view_as_complex(toeplitz.unflatten(-1, (-1, 2))) - _outer(path_means)
+            return pairs.unflatten(-2, (users, -1)).mT @ scatter.unflatten(-2, (users, -1))
+
+        pairs, spectra, path_means = (x.flatten(-3, -2) for x in (_outer(self.gains.mT), self.spectra, self.path_means))
+        item_bytes = analog.element_size() * analog.shape[-1] ** 2 * transform.shape[-2]
+        dense = in_pieces(covariance, item_bytes, pairs, spectra, transform, path_means @ analog)
+        return EquivalentChannel(mean, dense, self.white_var)
+
+
+@dataclass(frozen=True)
+class EquivalentChannel:
+    """`Moments` behind an analog stage.
+
+    Attributes:
+        covariance: `E[conj(e_rc) e_r'c']` of the drifting part e, at row (r, r') and column (c, c'). `None`
+            without drift.
+    """
+
+    mean: Complex[Tensor, "... users rx chains"]
+    covariance: Complex[Tensor, "... users rx*rx chains*chains"] | None
+    white_var: Float[Tensor, "... users"]
+
+    def stream_covariance(
+        self, filters: Complex[Tensor, "... users n rx"]
+    ) -> Complex[Tensor, "... streams chains chains"]:
+        """`E[gᴴ g]` for the drifting part g of each stream's row, `filters @ e`."""
+        assert self.covariance is not None
+        return (_outer(filters) @ self.covariance).flatten(-3, -2).unflatten(-1, (self.mean.shape[-1], -1))
+
+    def uncertain_reception(
+        self, precoder: Complex[Tensor, "... chains streams"]
+    ) -> tuple[Complex[Tensor, "... users rx rx"], Complex[Tensor, "... users user_streams rx rx"]]:
+        """The covariance of what drift and estimation error deliver: of all streams, and of each own stream."""
+        users, num_rx = self.mean.shape[-3:-1]
+        shares = power(precoder).sum(-2).unflatten(-1, (users, -1))
+        shares = torch.cat([shares.sum((-2, -1), keepdim=True).expand_as(shares[..., :1]), shares], -1)
+        both = (self.white_var[..., None] * shares)[..., None, None] * identity(num_rx, precoder)
+        if self.covariance is not None:
+            own = _outer(precoder.mT).unflatten(-2, (users, -1))
+            sent = torch.cat([own.sum((-3, -2), keepdim=True).expand_as(own[..., :1, :]), own], -2)
+            both = both + (self.covariance @ sent.mT).mT.unflatten(-1, (num_rx, num_rx)).mT
+        return both[..., 0, :, :], both[..., 1:, :, :]
+
+
+def _outer(rows: Complex[Tensor, "... n"]) -> Complex[Tensor, "... n*n"]:
+    """`rowᴴ row`, flattened."""
+    rows = rows.contiguous()
+    return (rows.conj().resolve_conj()[..., :, None] * rows[..., None, :]).flatten(-2)

@@ -1,0 +1,63 @@
+"""The moments of an estimate under its drift model: equations (23) to (25)."""
+
+import math
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.base.batching import map_tensors
+from precoders.base.linalg import phasor, power
+from precoders.radio.arrays import ramp_sum, spatial_frequency
+from precoders.signals.estimate import Estimate
+from precoders.signals.gaussian import BivariateGaussian
+from precoders.signals.moments import Moments
+from precoders.signals.paths import Paths
+
+
+class ChannelMoments(nn.Module):
+    """Moments of an estimated channel under its drift model.
+
+    By Theorem 1, with `z = δθ/σθ`,
+    `E[e^{jδφ} a(θ+δθ)ᴴ] = e^{−(1−ρ²)σφ²/2} · E_z[e^{jρσφ z} a(θ+σθ z)ᴴ]`.
+    The trapezoid rule evaluates it, on enough nodes to resolve the fastest oscillation in z.
+    """
+
+    def forward(self, estimate: Estimate) -> Moments:
+        paths, drift = estimate.paths, estimate.drift
+        if paths is None or drift is None or not paths.gains.any():
+            return Moments.of_matrix(estimate.matrix, estimate.error_var)
+        remainder, white_var = drifted_remainder(estimate.matrix - paths.matrix(), drift)
+        used = (paths.gains != 0).any(-2)  # padding is skipped
+        drift = map_tensors(lambda value: value[..., None].expand_as(used)[used][:, None], drift)
+        nodes, weights = _quadrature(paths, drift)
+        angles = paths.angles[used][:, None] + drift.mean_angle + drift.std_angle * nodes
+        frequency, count = spatial_frequency(angles, paths.spacing), paths.num_tx
+        # Both sums are over e^{j n ω}, n = 0 … N_T − 1, so they share their sines.
+        turn = drift.mean_phase + drift.rho * drift.std_phase * nodes + frequency * ((count - 1) / 2)
+        rotation = weights * (-drift.conditional_std.square() / 2).exp() * phasor(-turn)
+        both = torch.stack([rotation, weights.to(rotation.dtype).expand_as(rotation)], -2)
+        conjugate_means, lags = ramp_sum(both, frequency, 0, count).unbind(-2)
+        path_means, spectra = lags.new_zeros(*used.shape, count), nodes.new_zeros(*used.shape, 2 * count)
+        path_means[used], spectra[used] = conjugate_means.conj(), torch.fft.hfft(lags, 2 * count)
+        mean = paths.gains @ path_means + remainder
+        return Moments(mean, paths.gains, path_means, spectra, estimate.error_var + white_var)
+
+
+def drifted_remainder(
+    remainder: Complex[Tensor, "... users rx tx"], drift: BivariateGaussian
+) -> tuple[Complex[Tensor, "... users rx tx"], Float[Tensor, "... users"]]:
+    """The mean and white variance, after the phase drift, of the part that no path explains."""
+    kept = (-drift.std_phase.square()).exp()
+    mean = remainder * (kept.sqrt() * phasor(drift.mean_phase))[..., None, None]
+    return mean, (1 - kept) * power(remainder).mean((-2, -1))
+
+
+def _quadrature(paths: Paths, drift: BivariateGaussian) -> tuple[Float[Tensor, " nodes"], Float[Tensor, " nodes"]]:
+    """Nodes and weights for a standard normal z, with tails and aliasing near 1e-6, or 1e-9 in double precision."""
+    like = paths.angles
+    reach = 6.5 if like.dtype == torch.float64 else 5.0
+    slope = 2 * math.pi * paths.spacing * paths.num_tx * drift.std_angle + (drift.rho * drift.std_phase).abs()
+    half = math.ceil(reach * (float(slope.max()) + reach) / (2 * math.pi))
+    nodes = torch.linspace(-reach, reach, 2 * half + 1, dtype=like.dtype, device=like.device)
+    return nodes, (-nodes.square() / 2).softmax(0)

@@ -1,1 +1,0 @@
-"""The angle and phase model, and the channel moments that follow from it."""

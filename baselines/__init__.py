@@ -6,7 +6,9 @@ from baselines.digital import DigitalLinear, DigitalWMMSE
 from baselines.dlp import DLP, DLPEstimator
 from baselines.dpc import DirtyPaperBound
 from baselines.omp import SparseOMP
+from baselines.pe_altmin import PEAltMin
 from baselines.phased_zf import PhasedZF
+from baselines.sohrabi_yu import SohrabiYu
 
 __all__ = [
     "DBP",
@@ -16,6 +18,8 @@ __all__ = [
     "DigitalLinear",
     "DigitalWMMSE",
     "DirtyPaperBound",
+    "PEAltMin",
     "PhasedZF",
+    "SohrabiYu",
     "SparseOMP",
 ]

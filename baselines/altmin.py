@@ -8,7 +8,7 @@ from baselines.factoring import Factoring, Target, least_squares
 from precoders.base.errors import require
 from precoders.base.linalg import energy, phasor, positive
 from precoders.base.randomness import seeded, uniform
-from precoders.radio.network import Analog, phase_shifters
+from precoders.radio.network import Analog
 from precoders.radio.system import System
 
 
@@ -34,10 +34,11 @@ class AltMin(Factoring):
 
     def analog(self, target: Target) -> Analog:
         shape = (self.system.num_tx, self.system.num_rf)
-        point = phasor(uniform(shape, 0, 2 * torch.pi, seeded("design"))).to(target).expand(*target.shape[:-2], *shape)
+        point = self.system.network.wired(phasor(uniform(shape, 0, 2 * torch.pi, seeded("design")))).to(target)
+        point = point.expand(*target.shape[:-2], *shape)
         for _ in range(self.rounds):
             point = self._descend(point, least_squares(point, target), target)
-        return phase_shifters(point.angle(), self.system.phase_bits)
+        return self.system.network.shifters(point.angle())
 
     def _descend(self, point: Analog, baseband: Complex[Tensor, "... chains streams"], target: Target) -> Analog:
         """Polak-Ribière steps. A tangent vector at `point` is `j·point` times a real matrix."""

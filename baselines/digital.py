@@ -1,5 +1,6 @@
 """Fully digital references. They have one RF chain for each antenna, and take the estimate for the truth."""
 
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 from torch import nn
@@ -11,7 +12,9 @@ from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.precoding import Precoding
 from precoders.stages.linear import LinearPrecoder, Normalization
-from precoders.stages.wmmse import WMMSE
+from precoders.stages.objective import Kind as ObjectiveKind
+from precoders.stages.objective import Objective
+from precoders.stages.wmmse import WMMSE, AcceleratedWMMSE
 
 Kind = Literal["mrt", "zf", "rzf"]
 
@@ -21,6 +24,8 @@ class DigitalLinear(Method):
 
     They act on each user's strongest eigenmodes, or on its antennas where it has one for each stream.
     """
+
+    digital = True
 
     def __init__(
         self,
@@ -37,19 +42,38 @@ class DigitalLinear(Method):
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
         alpha = {"mrt": None, "zf": 0.0, "rzf": self.system.total_streams * noise_var}[self.kind]
         channel, streams = prepared.matrix, self.system.num_streams
-        rows = mode_rows(channel, streams) if streams < self.system.num_rx else channel.flatten(-3, -2)
+        rows = mode_rows(channel, streams) if streams < channel.shape[-2] else channel.flatten(-3, -2)
         precoder = self.precoder(rows, alpha).resolve_conj()
         return self.complete(Precoding(precoder), prepared, noise_var)
 
 
 class DigitalWMMSE(Method):
-    """Sum-rate maximisation by WMMSE, from regularised zero forcing."""
+    """WMMSE on each subcarrier, from regularised zero forcing.
+
+    Args:
+        objective: `sum_rate`, `proportional_fair` or `max_min`, as for `Robust`, and so with `user_weights`.
+        accelerated: An iteration is then five cheap steps with momentum. The fair objectives always are.
+    """
+
+    digital = True
 
     def __init__(
-        self, system: System, iterations: int = 30, estimator: nn.Module | None = None, tracker: nn.Module | None = None
+        self,
+        system: System,
+        iterations: int = 30,
+        estimator: nn.Module | None = None,
+        tracker: nn.Module | None = None,
+        objective: ObjectiveKind = "sum_rate",
+        user_weights: Sequence[float] | None = None,
+        accelerated: bool = False,
     ) -> None:
         super().__init__(system, estimator, tracker)
-        self.solver = WMMSE(system.num_streams, iterations)
+        self.objective = Objective(objective, user_weights, system.num_users)
+        self.note = self.objective.note
+        self.solver: nn.Module = WMMSE(system.num_streams, iterations)
+        if accelerated or objective != "sum_rate":
+            self.solver = AcceleratedWMMSE(system.num_streams, 5 * iterations)
 
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
-        return self.complete(Precoding(self.solver(prepared.matrix, noise_var)), prepared, noise_var)
+        weights = self.objective.weights(prepared.matrix, self.system.band)
+        return self.complete(Precoding(self.solver(prepared.matrix, noise_var, weights)), prepared, noise_var)

@@ -9,15 +9,15 @@ from precoders.radio.network import Analog
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.precoding import Precoding
-from precoders.stages.wmmse import WMMSE
+from precoders.stages.wmmse import WMMSE, Noise
 
 Target = Complex[Tensor, "... tx streams"]
 
 
 class Factoring(Method):
-    """Approximates the WMMSE precoder in the Frobenius norm.
+    """Approximates the WMMSE precoder in the Frobenius norm, with the subcarriers side by side.
 
-    Both sources treat one user, where a leftover error costs little. Between users it is interference, so
+    The sources treat one user, where a leftover error costs little. Between users it is interference, so
     with `refit_baseband` WMMSE chooses F_BB again behind the F_RF that was found.
     """
 
@@ -25,20 +25,31 @@ class Factoring(Method):
         self, system: System, refit_baseband: bool, estimator: nn.Module | None, tracker: nn.Module | None
     ) -> None:
         super().__init__(system, estimator, tracker)
-        self.solver, self.refit_baseband = WMMSE(system.num_streams), refit_baseband
+        self.solver = WMMSE(system.num_streams)
+        self.refit_baseband = refit_baseband
 
     def analog(self, target: Target) -> Analog:
+        """F_RF for the columns of all subcarriers."""
         raise NotImplementedError
 
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
+        band = self.system.band
         target = self.solver(prepared.matrix, noise_var)
-        analog = self.analog(target)
+        analog = self.analog(band.side_by_side(target))
+        shared = band.shared(analog, -3)
         if self.refit_baseband:
-            to_chains = whitener(analog)
-            baseband = to_chains @ self.solver(per_user(prepared.matrix, analog @ to_chains), noise_var)
+            baseband = wmmse_baseband(self.solver, prepared.matrix, shared, noise_var)
         else:
-            baseband = least_squares(analog, target)
-        return self.complete(Precoding(unit_power(baseband, analog), analog), prepared, noise_var)
+            baseband = unit_power(least_squares(shared, target), shared)
+        return self.complete(Precoding(baseband, analog), prepared, noise_var)
+
+
+def wmmse_baseband(
+    solver: WMMSE, channel: Complex[Tensor, "... users rx tx"], analog: Analog, noise_var: Noise
+) -> Complex[Tensor, "... chains streams"]:
+    """F_BB at power 1, by WMMSE in an orthonormal basis of F_RF."""
+    to_chains = whitener(analog)
+    return unit_power(to_chains @ solver(per_user(channel, analog @ to_chains), noise_var), analog)
 
 
 def least_squares(analog: Analog, target: Target) -> Complex[Tensor, "... chains streams"]:

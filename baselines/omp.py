@@ -6,13 +6,15 @@ from torch import nn
 from baselines.factoring import Factoring, Target, least_squares
 from precoders.base.errors import require
 from precoders.base.linalg import power
-from precoders.estimation.grid import grid_beams
 from precoders.radio.network import Analog, phase_shifters
 from precoders.radio.system import System
 
 
 class SparseOMP(Factoring):
-    """El Ayach et al.: each chain takes the array response, from a grid, that best matches the residual."""
+    """El Ayach et al.: each chain takes the array response, from a grid, that best matches the residual.
+
+    A sub-array takes its part of the response that best matches there.
+    """
 
     def __init__(
         self,
@@ -27,12 +29,14 @@ class SparseOMP(Factoring):
         self.oversampling = oversampling
 
     def analog(self, target: Target) -> Analog:
-        num_tx = self.system.num_tx
-        beams = grid_beams(self.oversampling * num_tx, num_tx, target).mH
-        beams = phase_shifters(beams.angle(), self.system.phase_bits)
-        chosen, residual = [], target
-        for _ in range(self.system.num_rf):
-            chosen.append(power(residual.mH @ beams).sum(-2).argmax(-1))
-            analog = beams.mT[torch.stack(chosen, -1)].mT
+        network = self.system.network
+        beams = phase_shifters(self.system.panel.codebook(self.oversampling, target).mH.angle(), network.bits)
+        wiring = network.wiring(target.device)
+        residual = target
+        chosen = []
+        for chain in range(network.chains):
+            options = beams * wiring[:, chain, None]
+            chosen.append(options.mT[power(residual.mH @ options).sum(-2).argmax(-1)])
+            analog = torch.stack(chosen, -1)
             residual = target - analog @ least_squares(analog, target)
         return analog

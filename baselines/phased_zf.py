@@ -12,7 +12,7 @@ from precoders.base.linalg import (
     whitener,
 )
 from precoders.methods.base import Method
-from precoders.radio.network import Analog, phase_shifters
+from precoders.radio.network import Analog
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation
 from precoders.signals.precoding import Precoding
@@ -26,18 +26,24 @@ class _Prepared:
 
 
 class PhasedZF(Method):
-    """Liang, Xu and Dong: conjugate phases of each stream's channel on K·M chains, then zero forcing."""
+    """Liang, Xu and Dong: conjugate phases of each stream's channel on K·M chains, then zero forcing.
 
-    def beams(self, channel: Complex[Tensor, "... users rx tx"]) -> Analog:
-        """F_RF for an estimated channel."""
-        return phase_shifters(mode_rows(channel, self.system.num_streams).mH.angle(), self.system.phase_bits)
+    On a band a stream's channel is an eigenvector of its user's covariance. Sub-arrays take the streams in turn.
+    """
+
+    def beams(self, channel: Complex[Tensor, "... users rows tx"]) -> Analog:
+        """F_RF for an estimated channel, with each user's rows of all subcarriers."""
+        network = self.system.network
+        return network.shifters(network.for_all_chains(mode_rows(channel, self.system.num_streams).mH.angle()))
 
     def prepare(self, observation: Observation) -> _Prepared:
-        estimate = self.estimate(observation)
-        analog = self.beams(estimate.matrix)
-        to_chains = whitener(analog)
-        rows = mode_rows(per_user(estimate.matrix, analog @ to_chains), self.system.num_streams)
-        return _Prepared(estimate, Precoding(unit_power(to_chains @ LinearPrecoder()(rows, 0.0), analog), analog))
+        band = self.system.band
+        estimate = self.at_chains(self.estimate(observation))
+        analog = self.beams(band.stacked(estimate.matrix))
+        shared = band.shared(analog, -3)
+        to_chains = whitener(shared)
+        rows = mode_rows(per_user(estimate.matrix, shared @ to_chains), self.system.num_streams)
+        return _Prepared(estimate, Precoding(unit_power(to_chains @ LinearPrecoder()(rows, 0.0), shared), analog))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         return self.complete(prepared.precoding, prepared.estimate, noise_var)

@@ -7,6 +7,7 @@ from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, Ra
 from precoders.channels.mismatch import Drift, Moving, NoMismatch, Offset
 from precoders.channels.scenario import Scenario
 from precoders.channels.stored import FileChannel, FileCSI
+from precoders.channels.tr38901 import TR38901Channel
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.grid import LMMSE, GridOMP
 from precoders.estimation.paths import PathEstimator
@@ -24,6 +25,7 @@ from precoders.signals.gaussian import BivariateGaussian
 from precoders.signals.observation import Observation
 from precoders.signals.paths import Paths
 from precoders.signals.precoding import Precoding
+from precoders.stages.ascent import RateAscent
 from precoders.stages.baseband import MMSEBaseband
 from precoders.stages.combiners import GradientCombiner, MMSECombiner
 from precoders.stages.evd import EVDPrecoder
@@ -67,11 +69,13 @@ __all__ = [
     "PowerModel",
     "Precoding",
     "Proposed",
+    "RateAscent",
     "RayleighChannel",
     "Robust",
     "Scenario",
     "StochasticWMMSE",
     "System",
+    "TR38901Channel",
     "Tracker",
     "array_response",
     "phase_shifters",

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.linalg
 
 
 def user_rates(channel, precoder, noise_var):
@@ -61,3 +62,30 @@ def textbook_wmmse(channel, noise_var, precoder, iterations):
             precoder = np.linalg.solve(quadratic + middle * np.eye(num_tx), linear)
             low, high = (middle, high) if np.linalg.norm(precoder) > 1 else (low, middle)
     return precoder / np.linalg.norm(precoder)
+
+
+def band_rates(channel, precoder, noise_var, rx_analog=None):
+    """Each user's mean rate for H [S, K, N_R, N_T] and F [S, N_T, K·M], behind any W_RF [K, N_R, chains]."""
+    subcarriers, users, num_rx, _ = channel.shape
+    rates = np.zeros(users)
+    for s, k in np.ndindex(subcarriers, users):
+        front = np.eye(num_rx) if rx_analog is None else scipy.linalg.orth(rx_analog[k].astype(complex), 1e-5)
+        parts = np.split(front.conj().T @ channel[s, k] @ precoder[s].astype(complex), users, 1)
+        others = noise_var * np.eye(front.shape[1]) + sum(x @ x.conj().T for j, x in enumerate(parts) if j != k)
+        rates[k] += np.log2(np.linalg.det(others + parts[k] @ parts[k].conj().T).real / np.linalg.det(others).real)
+    return rates / subcarriers
+
+
+def assert_phase_shifters(analog, bits, subarrays=False, switched=False):
+    antennas, chains = analog.shape[-2:]
+    wired = (
+        np.kron(np.eye(chains), np.ones((antennas // chains, 1))) > 0
+        if subarrays
+        else np.full((antennas, chains), True)
+    )
+    entries = analog[..., wired]
+    entries = (entries[entries != 0] if switched else entries) * antennas**0.5
+    assert not analog[..., ~wired].any()
+    np.testing.assert_allclose(abs(entries), 1, atol=1e-5)
+    if bits is not None:
+        np.testing.assert_allclose(entries ** (2**bits), 1, atol=1e-3)

@@ -11,15 +11,17 @@ from torch import Tensor, nn
 
 from baselines.dbp.dinkelbach import Point, Problem, better
 from baselines.dbp.moves import Moves
+from baselines.factoring import wmmse_baseband
 from precoders.base.batching import map_tensors
-from precoders.base.errors import require
-from precoders.base.linalg import mode_rows, power
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import mode_rows, power, receive_modes
 from precoders.methods.base import Method
 from precoders.metrics.power import PowerModel
 from precoders.radio.network import phase_shifters
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.precoding import Precoding
+from precoders.stages.wmmse import WMMSE
 
 Objective = Literal["efficiency", "sum_rate"]
 # Where only the amplifiers draw power, and always the same, the most efficient design has the highest rate.
@@ -30,6 +32,8 @@ class DBP(Method):
     """Maximises energy efficiency over the connections, the phases, F_BB and the transmit power.
 
     A change is kept only where it raises the efficiency on the estimated channel, so the objective never falls.
+    On a band the search sees each user's dominant modes of the band's covariance, and WMMSE then fits each
+    subcarrier's baseband at the power that was found.
 
     Args:
         full_power: Always transmit the whole budget. The connections are still chosen for efficiency.
@@ -50,6 +54,8 @@ class DBP(Method):
         super().__init__(system, estimator, tracker)
         require(rounds >= 1, "rounds", rounds, "at least 1")
         require(objective in get_args(Objective), "objective", objective, "efficiency or sum_rate")
+        if not system.network.is_full:
+            raise InputError("DBP chooses its own connections, so it needs system.architecture=full; leave it out")
         self.rounds = rounds
         if objective == "sum_rate":
             self.power_model = _FREE_HARDWARE
@@ -61,12 +67,21 @@ class DBP(Method):
             self.note = "for efficiency, full power" if full_power else "for efficiency"
 
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
-        batch = prepared.matrix.shape[:-3]
-        for point in self.search(prepared.matrix.reshape(-1, *prepared.matrix.shape[-3:]), noise_var):
+        band = self.system.band
+        channel = band.stacked(prepared.matrix)
+        if band.shape:
+            channel = receive_modes(channel, prepared.matrix.shape[-2]).mH @ channel
+        batch = channel.shape[:-3]
+        for point in self.search(channel.reshape(-1, *channel.shape[-3:]), noise_var):
             last = point
         last = map_tensors(lambda value: value.reshape((*batch, *value.shape[1:])), last)
         last = _widened(last, self.system.num_rf)
         analog, baseband = last.analog, last.baseband
+        if band.shape:
+            amplitude = last.power.sqrt()[..., None, None, None]
+            solver = WMMSE(self.system.num_streams)
+            weakened = prepared.matrix * amplitude[..., None]
+            baseband = amplitude * wmmse_baseband(solver, weakened, band.shared(analog, -3), noise_var)
         links = (analog != 0).sum(-2)
         stats = {"active_links": links.sum(-1), "active_chains": links.sign().sum(-1), "power_share": last.power}
         return self.complete(Precoding(baseband, analog, stats=stats, switched=True), prepared, noise_var)

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from precoders.base.randomness import Purpose, complex_normal, seeded, uniform
+from precoders.channels.base import Channel
 from precoders.channels.csi import PilotCSI
-from precoders.channels.generated import Channel
+from precoders.channels.scenario import BLOCK
 from precoders.channels.stored import FileChannel, Split
 
 Batch = tuple[Complex[Tensor, "users rx tx"], Complex[Tensor, "users rx measurements"], Float[Tensor, " users"]]
@@ -39,18 +40,30 @@ class Soundings(LightningDataModule):
         self.sources = {"training": _part(channel, "train"), "validation": _part(channel, "validation")}
         self.csi, self.seed, self.snr_range_db = csi, seed, snr_range_db
         self.batch_size, self.batches_per_epoch = batch_size, batches_per_epoch
+        self.pools: dict[Purpose, Tensor] = {}
 
     def batch(self, purpose: Purpose, number: int) -> Batch:
         """A batch depends on its number alone, so a resumed training sees the same data."""
         source, generator = self.sources[purpose], seeded(purpose, self.seed, number)
-        drawn = source(math.ceil(self.batch_size / source.system.num_users), generator)
-        channel = drawn.snapshots[:, 0].flatten(0, 1)[: self.batch_size]
+        if drops := getattr(source, "training_drops", None):
+            pool = self._pool(purpose, drops if purpose == "training" else math.ceil(drops / 10))
+            channel = pool[torch.randint(len(pool), (self.batch_size,), generator=generator)]
+        else:
+            channel = _users(source, math.ceil(self.batch_size / source.system.num_users), generator)[: self.batch_size]
         snr_db = uniform((len(channel),), self.snr_range_db[0], self.snr_range_db[1], generator)
         if self.csi.snr_db is not None:
             snr_db[:: 2 if purpose == "training" else 1] = self.csi.snr_db
         noise_var, clean = 10 ** (-snr_db / 10), channel @ self.csi.pilot_matrix.mH
         sounding = clean + noise_var.sqrt()[:, None, None] * complex_normal(clean.shape, generator)
         return channel.to(torch.complex64), sounding.to(torch.complex64), noise_var.float()
+
+    def _pool(self, purpose: Purpose, drops: int) -> Complex[Tensor, "users rx tx"]:
+        """The users of a source that is too slow for fresh batches, drawn once."""
+        if purpose not in self.pools:
+            generator = seeded(purpose, self.seed, 0, 0)
+            counts = [min(BLOCK, drops - first) for first in range(0, drops, BLOCK)]
+            self.pools[purpose] = torch.cat([_users(self.sources[purpose], count, generator) for count in counts])
+        return self.pools[purpose]
 
     def train_dataloader(self) -> DataLoader[Batch]:
         first = self.batches_per_epoch * (self.trainer.current_epoch if self.trainer else 0)
@@ -69,6 +82,14 @@ class _Batches(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         return self.data.batch(self.purpose, self.numbers[index])
+
+
+def _users(source: Channel, drops: int, generator: torch.Generator) -> Complex[Tensor, "users rx tx"]:
+    """The users of these drops, which take the subcarriers in turn."""
+    channels = source.system.band.with_axis(source(drops, generator).snapshots[:, 0], -4)
+    numbers = torch.arange(drops)
+    first = torch.randint(channels.shape[1], (), generator=generator) if source.system.band.shape else 0
+    return channels[numbers, (first + numbers) % channels.shape[1]].flatten(0, 1)
 
 
 def _part(channel: Channel, split: Split) -> Channel:

@@ -11,7 +11,7 @@ from baselines.phased_zf import PhasedZF
 from precoders.base.errors import require
 from precoders.base.linalg import receive_modes
 from precoders.learning.provenance import Provenance
-from precoders.radio.network import Analog, phase_shifters
+from precoders.radio.network import Analog
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation
@@ -45,6 +45,8 @@ class DLPEstimator(nn.Module):
 class DLP(PhasedZF):
     """One learned beam for each of a user's eigenmodes, strongest first, until the chains are used.
 
+    On a band the modes are those of its covariance, and the estimator takes each subcarrier alone.
+
     Args:
         checkpoint: A `dlp.pt` from `train.py`; `None` for the shipped weights.
         estimator: `None` for the learned estimator of the same checkpoint.
@@ -62,8 +64,8 @@ class DLP(PhasedZF):
         weights = Weights(checkpoint, system, provenance)
         self.network, self.fingerprint = weights.network("analog", PhaseNetwork), weights.fingerprint
 
-    def beams(self, channel: Complex[Tensor, "... users rx tx"]) -> Analog:
+    def beams(self, channel: Complex[Tensor, "... users rows tx"]) -> Analog:
         system = self.system
-        modes = min(system.num_rx, math.ceil(system.num_rf / system.num_users))
+        modes = min(channel.shape[-2], math.ceil(system.num_rf / system.num_users))
         rows = (receive_modes(channel, modes).mH @ channel).transpose(-3, -2).flatten(-3, -2)
-        return phase_shifters(self.network(rows[..., : system.num_rf, :]).mT, system.phase_bits)
+        return system.network.shifters(system.network.for_all_chains(self.network(rows[..., : system.num_rf, :]).mT))

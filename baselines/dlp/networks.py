@@ -9,7 +9,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.base.linalg import positive, power
-from precoders.estimation.grid import grid_beams, regularized_fit
+from precoders.estimation.grid import regularized_fit
+from precoders.radio.panel import Panel
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation
 
@@ -33,15 +34,17 @@ def _amplitudes(rows: Complex[Tensor, "... rx n"], atoms: Complex[Tensor, "beams
 class BeamspaceNetwork(nn.Module):
     """Predicts a user's beamspace amplitudes from `|(ΦA)ᴴ Y|`, both relative to the RMS entry of Y."""
 
-    def __init__(self, num_tx: int, hidden: Sequence[int]) -> None:
+    def __init__(self, panel: Panel, hidden: Sequence[int]) -> None:
         super().__init__()
-        self.num_tx, self.hidden, self.size = num_tx, list(hidden), _OVERSAMPLING * num_tx
+        self.panel = panel
+        self.hidden = list(hidden)
+        self.size = len(panel.beams(_OVERSAMPLING, torch.zeros((), device="cpu")))
         self.layers = _perceptron(self.size, hidden, self.size)
 
     def forward(
         self, sounding: Complex[Tensor, "... rx measurements"], pilot_matrix: Complex[Tensor, "measurements tx"]
     ) -> Float[Tensor, "... beams"]:
-        atoms = grid_beams(self.size, self.num_tx, sounding) @ pilot_matrix.mH
+        atoms = self.panel.beams(_OVERSAMPLING, sounding) @ pilot_matrix.mH
         features = _amplitudes(sounding, atoms) / _level(sounding)
         inputs = 4 * features.reshape(-1, self.size).to(next(self.parameters()).dtype)
         return (self.layers(inputs) / 4).view_as(features).to(features.dtype)
@@ -50,23 +53,28 @@ class BeamspaceNetwork(nn.Module):
         self, channel: Complex[Tensor, "... rx tx"], sounding: Complex[Tensor, "... rx measurements"]
     ) -> Float[Tensor, "... beams"]:
         """What `forward` should return."""
-        return _amplitudes(channel, grid_beams(self.size, self.num_tx, channel)) / _level(sounding)
+        return _amplitudes(channel, self.panel.beams(_OVERSAMPLING, channel)) / _level(sounding)
 
     def estimate(self, observation: Observation, num_beams: int) -> Estimate:
         """Least squares on the strongest predicted beams, regularised by their predicted power."""
         sounding = observation.sounding
         amplitude, chosen = self(sounding, observation.pilot_matrix).topk(min(num_beams, self.size))
-        prior_var = (amplitude.clamp_min(0) * _level(sounding)).square() / _OVERSAMPLING
-        return regularized_fit(observation, grid_beams(self.size, self.num_tx, sounding)[chosen], prior_var)
+        prior_var = (
+            (amplitude.clamp_min(0) * _level(sounding)).square()
+            * (self.panel.num_tx / self.size)
+            * self.panel.polarizations**2
+        )
+        return regularized_fit(observation, self.panel.beams(_OVERSAMPLING, sounding)[chosen], prior_var)
 
 
 class PhaseNetwork(nn.Module):
     """Maps a channel vector to the phases of its beam. It outputs a point in the plane, so no phase wraps."""
 
-    def __init__(self, num_tx: int, hidden: Sequence[int]) -> None:
+    def __init__(self, panel: Panel, hidden: Sequence[int]) -> None:
         super().__init__()
-        self.num_tx, self.hidden = num_tx, list(hidden)
-        self.layers = _perceptron(2 * num_tx, hidden, 2 * num_tx)
+        self.num_tx = panel.num_tx
+        self.hidden = list(hidden)
+        self.layers = _perceptron(2 * self.num_tx, hidden, 2 * self.num_tx)
 
     def forward(self, rows: Complex[Tensor, "... tx"]) -> Float[Tensor, "... tx"]:
         features = torch.view_as_real((rows / _level(rows[..., None, :])).resolve_conj())

@@ -21,8 +21,8 @@ from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork, smooth_stairc
 from precoders.base.errors import InputError, require
 from precoders.base.linalg import energy, mode_rows, phasor, positive, power
 from precoders.base.randomness import seeded
+from precoders.channels.base import Channel
 from precoders.channels.csi import PerfectCSI, PilotCSI
-from precoders.channels.generated import Channel
 from precoders.learning.provenance import Provenance
 from precoders.radio.network import quantize_phase
 from precoders.signals.observation import Observation
@@ -135,11 +135,12 @@ class Training:
         require(batches_per_epoch >= 1, "batches_per_epoch", batches_per_epoch, "at least 1")
         require(len(snr_range_db) == 2, "snr_range_db", snr_range_db, "[lowest, highest]")
         self.data = Soundings(channel, csi, seed, batch_size, batches_per_epoch, snr_range_db)
-        record, num_tx = weights.record(channel.system, provenance), channel.system.num_tx
+        record = weights.record(channel.system, provenance)
+        panel = channel.system.panel
         with torch.random.fork_rng():  # torch initialises layers from its global generator
             torch.manual_seed(seeded("training", seed).initial_seed())
-            self.estimator = EstimatorLearner(BeamspaceNetwork(num_tx, estimator.hidden), estimator, record)
-            self.analog = AnalogLearner(PhaseNetwork(num_tx, analog.hidden), analog, record)
+            self.estimator = EstimatorLearner(BeamspaceNetwork(panel, estimator.hidden), estimator, record)
+            self.analog = AnalogLearner(PhaseNetwork(panel, analog.hidden), analog, record)
 
     def run(self, folder: Path, options: dict[str, Any]) -> Path | None:
         """Train, going on from any `last.ckpt` in `folder`. Returns the weights' path in the first process."""

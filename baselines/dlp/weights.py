@@ -17,8 +17,9 @@ from precoders.base.errors import InputError, SettingError
 from precoders.learning.provenance import Provenance
 from precoders.radio.system import System
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).with_name("default.pt")
+_CHANNEL_KEYS = ("channel", "system.spacing", "system.num_rows", "system.num_polarizations", "system.row_spacing")
 Network = TypeVar("Network", BeamspaceNetwork, PhaseNetwork)
 
 
@@ -68,6 +69,7 @@ class Weights:
                 f"checkpoint {self.path} has format {self.stored['format_version']}; upgrade the package"
             )
         self.fingerprint = hashlib.sha256(self.path.read_bytes()).hexdigest()
+        self.trained_for = System(**self.stored["system"])  # what format 1 lacks was as the defaults are
         self._require_equal("num_tx")
         if (
             provenance
@@ -83,23 +85,25 @@ class Weights:
     def network(self, name: str, kind: type[Network]) -> Network:
         """One network, ready for inference."""
         with torch.device("meta"):
-            network = kind(self.system.num_tx, self.stored[name]["hidden"])
+            network = kind(self.trained_for.panel, self.stored[name]["hidden"])
         network.load_state_dict(self.stored[name]["state"], assign=True)
         return network.requires_grad_(False).eval()
 
     def check_pilots(self, pilot_matrix: Complex[Tensor, "measurements tx"]) -> None:
-        """The estimator network knows one pilot matrix and one antenna spacing."""
-        self._require_equal("spacing")
+        """The estimator network knows one pilot matrix and one panel."""
+        for name in ("spacing", "num_rows", "num_polarizations"):
+            self._require_equal(name)
         trained = self.stored["pilot_matrix"]
         if trained.shape != pilot_matrix.shape or not trained.allclose(pilot_matrix.to(trained), atol=1e-5):
             self._refuse(
-                "another pilot matrix (it follows system.num_rf, system.phase_bits, csi.num_slots and csi.seed)"
+                "another pilot matrix (it follows system.num_rf, system.phase_bits, system.architecture, "
+                "csi.num_slots and csi.seed)"
             )
 
     def _warn_of_other_channel(self, provenance: Provenance) -> None:
         """Both networks have learned one kind of channel, whatever the CSI."""
         words = set(shlex.split(provenance.overrides)) ^ set(shlex.split(self.stored["channel"]["overrides"]))
-        keys = {word.partition("=")[0] for word in words if word.startswith(("channel", "system.spacing"))}
+        keys = {word.partition("=")[0] for word in words if word.startswith(_CHANNEL_KEYS)}
         if keys:
             warnings.warn(
                 f"DLP was trained on a channel that differs in {', '.join(sorted(keys))}, which may cost it rate; "
@@ -108,7 +112,7 @@ class Weights:
             )
 
     def _require_equal(self, name: str) -> None:
-        if (trained := self.stored["system"][name]) != getattr(self.system, name):
+        if (trained := getattr(self.trained_for, name)) != getattr(self.system, name):
             self._refuse(f"system.{name}={trained}, not {getattr(self.system, name)}")
 
     def _command(self) -> str:

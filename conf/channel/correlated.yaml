@@ -11,3 +11,6 @@ distance_m: null        # null: no path loss
 path_loss_exponent: 0.4
 tx_height_m: 10.0
 rx_height_m: [1, 2]
+delay_spread_ns: 100.0  # on a band
+elevation_deg: [-20, 0] # with rows: the range of a user's mean elevation
+std_elevation_deg: 3.0

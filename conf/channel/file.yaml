@@ -10,7 +10,7 @@ channel:
   imag_key: null
   axes: null
   conjugate: false
-  subcarrier: 0
+  subcarrier: 0  # or a list, or all
   normalize: global
   allow_real: false
   split: all

@@ -1,1 +1,2 @@
 _target_: precoders.RayleighChannel
+delay_spread_ns: 100.0  # on a band

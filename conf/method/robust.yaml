@@ -16,3 +16,10 @@ factorization:
   weighted_sweeps: 3
   search_width: 8
 user_weights: null
+objective: sum_rate  # or proportional_fair, max_min
+climb: null          # null: on a band or sub-arrays, with hybrid receivers, or for a fair objective
+ascent:
+  _target_: precoders.RateAscent
+  rounds: 100
+  step: 0.3
+  samples: 4

@@ -1,4 +1,7 @@
 _target_: baselines.DigitalWMMSE
 iterations: 30
+accelerated: false   # true: with momentum, which comes closer to convergence
+objective: sum_rate  # or proportional_fair, max_min
+user_weights: null
 estimator: paths
 tracker: null

@@ -6,3 +6,15 @@ num_streams: 1
 spacing: 0.5    # wavelengths
 phase_bits: 4   # null: continuous phases
 dac_bits: null  # null: ideal DACs
+
+num_subcarriers: 1
+carrier_hz: 2.45e+9
+bandwidth_hz: 20.0e+6
+beam_squint: null   # null: yes, unless the channel is a file or 3gpp
+
+num_rows: 1         # the panel has num_tx / (num_rows * num_polarizations) columns
+num_polarizations: 1
+row_spacing: 0.5    # wavelengths
+
+architecture: full  # or subarray: one chain an antenna
+num_rx_rf: null     # chains at a user; null: one for each antenna

@@ -1,5 +1,7 @@
 """The error raised for input that a user can correct."""
 
+from collections.abc import Sequence
+
 
 class InputError(ValueError):
     """A setting, tensor or file that cannot be used. The message gives the cause and the remedy."""
@@ -16,3 +18,10 @@ def require(condition: bool, name: str, value: object, expected: str) -> None:
     """Refuse the setting `name` unless `condition` holds."""
     if not condition:
         raise SettingError(f"{name} must be {expected}, got {value!r}")
+
+
+def require_range(name: str, values: Sequence[float], low: float, high: float) -> tuple[float, float]:
+    """The two ends of the setting `name`, which have to lie between `low` and `high`."""
+    valid = len(values) == 2 and low <= values[0] <= values[1] <= high
+    require(valid, name, list(values), f"[lowest, highest] between {low:g} and {high:g}")
+    return values[0], values[1]

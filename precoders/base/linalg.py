@@ -125,6 +125,11 @@ def whitener(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... n n
     return vectors * (kept * positive(values).rsqrt())[..., None, :]
 
 
+def orthonormal(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... rows n"]:
+    """An orthonormal basis of the columns, with a zero column for each dependent direction."""
+    return columns @ whitener(columns)
+
+
 def fix_phase(vectors: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... rows n"]:
     """Rotate each column so that its first entry is real: a solver leaves that phase arbitrary."""
     return vectors * phasor(-vectors[..., :1, :].angle())
@@ -132,7 +137,15 @@ def fix_phase(vectors: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... ro
 
 def receive_modes(channel: Complex[Tensor, "... rx tx"], count: int) -> Complex[Tensor, "... rx count"]:
     """The `count` dominant left singular vectors, strongest first."""
+    rows, columns = channel.shape[-2:]
+    if count <= columns < rows:  # as for the rows of a whole band: the other Gram matrix is the smaller one
+        return fix_phase(unit_columns(channel @ receive_modes(channel.mH, count)))
     return fix_phase(eigh(channel @ channel.mH)[1].flip(-1)[..., :count])
+
+
+def dominant_columns(columns: Complex[Tensor, "... rows n"], count: int) -> Complex[Tensor, "... rows m"]:
+    """The columns themselves if there are at most `count`, or else that many dominant left singular vectors."""
+    return columns if columns.shape[-1] <= count else receive_modes(columns, count)
 
 
 def mode_rows(channel: Complex[Tensor, "... users rx tx"], count: int) -> Complex[Tensor, "... streams tx"]:

@@ -16,6 +16,12 @@ Snapshots = Complex[Tensor, "batch steps users rx tx"]
 Measured = tuple[Complex[Tensor, "batch steps users rx measurements"], Float[Tensor, "batch users"]]
 
 
+def user_power(snapshots: Snapshots) -> Float[Tensor, "batch users"]:
+    """Each user's mean entry power over all steps and subcarriers, repeated for each subcarrier."""
+    averaged = [dim for dim in range(1, snapshots.ndim) if dim != snapshots.ndim - 3]
+    return power(snapshots).mean(averaged, keepdim=True).expand_as(snapshots)[:, 0, ..., 0, 0]
+
+
 class PerfectCSI(nn.Module):
     """The channel at sounding time. Every kind of CSI gives its measurements and their error variance.
 
@@ -41,7 +47,7 @@ class PerfectCSI(nn.Module):
         generator: torch.Generator,
         index: Int[Tensor, "batch ..."] | None = None,
     ) -> Measured:
-        return snapshots, torch.zeros_like(snapshots[:, 0, :, 0, 0].real)
+        return snapshots, torch.zeros_like(snapshots[:, 0, ..., 0, 0].real)
 
 
 class NoisyCSI(PerfectCSI):
@@ -59,17 +65,17 @@ class NoisyCSI(PerfectCSI):
         generator: torch.Generator,
         index: Int[Tensor, "batch ..."] | None = None,
     ) -> Measured:
-        variance = self.nmse * power(snapshots).mean((1, 3, 4))
-        return snapshots + variance.sqrt()[:, None, :, None, None] * complex_normal(
-            snapshots.shape, generator
-        ), variance
+        variance = self.nmse * user_power(snapshots)
+        error = variance.sqrt()[:, None, ..., None, None] * complex_normal(snapshots.shape, generator)
+        return snapshots + error, variance
 
 
 class PilotCSI(PerfectCSI):
     """Uplink sounding through the analog network, `Y_k = Φ H_kᴴ + N`.
 
     Args:
-        num_slots: Φ has `num_slots · N_RF` rows of random phase-shifter settings, each of norm 1.
+        num_slots: Φ has `num_slots · N_RF` rows of random phase-shifter settings, each of norm 1. A row reaches the
+            antennas of its own chain, and serves every subcarrier.
         snr_db: The pilot SNR; `None` follows the downlink's.
         seed: The seed of Φ alone.
     """
@@ -88,7 +94,9 @@ class PilotCSI(PerfectCSI):
         require(seed >= 0, "seed", seed, "zero or more")
         require(snr_db is None or abs(snr_db) <= 200, "snr_db", snr_db, "between -200 and 200, or null")
         phases = uniform((num_slots * system.num_rf, system.num_tx), 0, 2 * math.pi, seeded("design", seed))
-        self.pilot_matrix: Tensor = phase_shifters(phases.mT, system.phase_bits).mT
+        wiring = system.network.wiring().mT.repeat(num_slots, 1)
+        to_unit_norm = wiring * wiring.double().mean(-1, keepdim=True).rsqrt()
+        self.pilot_matrix: Tensor = phase_shifters(phases.mT, system.phase_bits).mT * to_unit_norm
         self.num_slots, self.snr_db, self.follows_snr = num_slots, snr_db, snr_db is None
 
     def forward(
@@ -101,4 +109,4 @@ class PilotCSI(PerfectCSI):
         variance = noise_var if self.snr_db is None else 10 ** (-self.snr_db / 10)
         clean = snapshots @ self.pilot_matrix.mH
         received = clean + math.sqrt(variance) * complex_normal(clean.shape, generator)
-        return received, torch.full_like(clean[:, 0, :, 0, 0].real, variance)
+        return received, torch.full_like(clean[:, 0, ..., 0, 0].real, variance)

@@ -2,72 +2,39 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
-from jaxtyping import Complex, Float, Int
-from torch import Tensor, nn
+from jaxtyping import Float
+from torch import Tensor
 
-from precoders.base.errors import require
-from precoders.base.linalg import phasor
+from precoders.base.errors import require, require_range
+from precoders.base.linalg import eigh, phasor
 from precoders.base.randomness import complex_normal, uniform
-from precoders.radio.arrays import array_response
+from precoders.channels.base import Channel, ChannelDraw
+from precoders.channels.dispersion import Dispersion
 from precoders.radio.system import System
 from precoders.signals.gaussian import BivariateGaussian
-from precoders.signals.paths import Paths
-
-
-@dataclass(frozen=True)
-class ChannelDraw:
-    """Channels as their source gives them.
-
-    Attributes:
-        snapshots: The channel at each stored time; a statistical model has one.
-        paths: The paths of the first snapshot, where the source has any.
-        index: The drops or users of a file that were read.
-    """
-
-    snapshots: Complex[Tensor, "batch steps users rx tx"]
-    paths: Paths | None = None
-    index: Int[Tensor, "batch ..."] | None = None
-
-
-class Channel(nn.Module):
-    """A source of channels. `forward(count, generator, start)` draws `count` realisations.
-
-    A source with stored drops reads them in order from `start`, or at random where `start` is `None`.
-    """
-
-    num_steps: int | None = None  # stored time steps, and stored drops: a statistical model has no limit
-    num_drops: int | None = None
-
-    def __init__(self, system: System) -> None:
-        super().__init__()
-        self.system = system
-
-    def _from_paths(
-        self,
-        departure: Float[Tensor, "batch users paths"],
-        arrival: Float[Tensor, "batch users paths"],
-        gain: Complex[Tensor, "batch users paths"],
-    ) -> ChannelDraw:
-        gains = (gain[..., None] * array_response(arrival, self.system.num_rx)).mT
-        paths = Paths(departure, gains, self.system.num_tx, self.system.spacing)
-        return ChannelDraw(paths.matrix()[:, None], paths)
-
-
-def _interval(name: str, values: Sequence[float], low: float, high: float) -> tuple[float, float]:
-    valid = len(values) == 2 and low <= values[0] <= values[1] <= high
-    require(valid, name, list(values), f"[lowest, highest] between {low:g} and {high:g}")
-    return values[0], values[1]
 
 
 class RayleighChannel(Channel):
-    """Independent CN(0, 1) entries."""
+    """CN(0, 1) entries, independent between antennas.
+
+    Args:
+        delay_spread_ns: Of an exponential delay profile, which correlates subcarriers by `1 / (1 + j 2π Δf τ)`.
+    """
+
+    def __init__(self, system: System, delay_spread_ns: float = 100.0) -> None:
+        super().__init__(system)
+        require(delay_spread_ns >= 0, "delay_spread_ns", delay_spread_ns, "zero or positive")
+        self.delay_spread_ns = delay_spread_ns
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
-        system = self.system
-        return ChannelDraw(complex_normal((count, 1, system.num_users, system.num_rx, system.num_tx), generator))
+        system, band = self.system, self.system.band
+        turns = band.offsets_hz() * (1e-9 * self.delay_spread_ns)
+        values, vectors = eigh(1 / (1 + 2j * math.pi * (turns[:, None] - turns)))
+        root = (vectors * values.clamp_min(0).sqrt()) @ vectors.mH  # the one root that no solver's choice changes
+        white = complex_normal((count, 1, band.size, system.num_users, system.num_rx, system.num_tx), generator)
+        return ChannelDraw(band.without_axis((root @ white.flatten(-3)).view_as(white), -4))
 
 
 class CorrelatedChannel(Channel):
@@ -82,6 +49,8 @@ class CorrelatedChannel(Channel):
         los_arrival_deg: Fixes that ray's angle at the user's array.
         distance_m: Ground distance of the users. Power falls as the slant range in metres to the power
             `−path_loss_exponent`. `None` for no path loss.
+
+    The last three arguments are those of `Dispersion`. Each path has its own delay.
     """
 
     def __init__(
@@ -99,15 +68,19 @@ class CorrelatedChannel(Channel):
         path_loss_exponent: float = 0.4,
         tx_height_m: float = 10.0,
         rx_height_m: Sequence[float] = (1.0, 2.0),
+        delay_spread_ns: float = 100.0,
+        elevation_deg: Sequence[float] = (-20.0, 0.0),
+        std_elevation_deg: float = 3.0,
     ) -> None:
         super().__init__(system)
+        self.dispersion = Dispersion(delay_spread_ns, elevation_deg, std_elevation_deg)
         require(num_paths >= 1, "num_paths", num_paths, "at least 1")
         require(0 <= los_share <= 1, "los_share", los_share, "between 0 and 1")
         require(distance_m is None or distance_m >= 1, "distance_m", distance_m, "at least 1, or null")
         require(path_loss_exponent >= 0, "path_loss_exponent", path_loss_exponent, "zero or positive")
         self.spread = BivariateGaussian.from_degrees(std_angle_deg, std_phase_deg, rho)
-        self.sector_deg = _interval("sector_deg", sector_deg, -90, 90)
-        self.rx_height_m = _interval("rx_height_m", rx_height_m, 0, math.inf)
+        self.sector_deg = require_range("sector_deg", sector_deg, -90, 90)
+        self.rx_height_m = require_range("rx_height_m", rx_height_m, 0, math.inf)
         self.num_paths, self.first_user_deg = num_paths, first_user_deg
         self.los_share, self.los_arrival_deg = los_share, los_arrival_deg
         self.distance_m, self.path_loss_exponent, self.tx_height_m = (distance_m, path_loss_exponent, tx_height_m)
@@ -133,11 +106,16 @@ class CorrelatedChannel(Channel):
             gain = torch.cat([ray, gain], -1)
         if self.distance_m is not None:
             gain = gain * (self.distance_m**2 + height.square()) ** (-self.path_loss_exponent / 4)
-        return self._from_paths(departure, arrival, gain)
+        cluster = torch.arange(0 if self.los_share else 1, self.num_paths + 1)
+        drawn = self.dispersion.paths(self.system, departure, arrival, gain, cluster, generator)
+        return ChannelDraw(drawn.matrix()[:, None], drawn)
 
 
 class ClusteredChannel(Channel):
-    """Saleh-Valenzuela: clusters of rays with complex Gaussian gains and Laplacian angles about each centre."""
+    """Saleh-Valenzuela: clusters of rays with complex Gaussian gains and Laplacian angles about each centre.
+
+    The last three arguments are those of `Dispersion`. A cluster's rays share one delay.
+    """
 
     def __init__(
         self,
@@ -146,13 +124,17 @@ class ClusteredChannel(Channel):
         num_rays: int = 10,
         std_angle_deg: float = 7.5,
         sector_deg: Sequence[float] = (-60.0, 60.0),
+        delay_spread_ns: float = 100.0,
+        elevation_deg: Sequence[float] = (-20.0, 0.0),
+        std_elevation_deg: float = 3.0,
     ) -> None:
         super().__init__(system)
+        self.dispersion = Dispersion(delay_spread_ns, elevation_deg, std_elevation_deg)
         require(num_clusters >= 1, "num_clusters", num_clusters, "at least 1")
         require(num_rays >= 1, "num_rays", num_rays, "at least 1")
         require(std_angle_deg >= 0, "std_angle_deg", std_angle_deg, "zero or positive")
         self.num_clusters, self.num_rays, self.std_angle_deg = num_clusters, num_rays, std_angle_deg
-        self.sector_deg = _interval("sector_deg", sector_deg, -90, 90)
+        self.sector_deg = require_range("sector_deg", sector_deg, -90, 90)
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
         clusters = (count, self.system.num_users, self.num_clusters)
@@ -164,4 +146,6 @@ class ClusteredChannel(Channel):
 
         departure, arrival = angles(*self.sector_deg), angles(-180, 180)
         gain = complex_normal(departure.shape, generator) / math.sqrt(departure.shape[-1])
-        return self._from_paths(departure, arrival, gain)
+        cluster = torch.arange(1, self.num_clusters + 1).repeat_interleave(self.num_rays)
+        drawn = self.dispersion.paths(self.system, departure, arrival, gain, cluster, generator)
+        return ChannelDraw(drawn.matrix()[:, None], drawn)

@@ -9,9 +9,10 @@ from torch import Tensor
 from precoders.base.batching import map_tensors
 from precoders.base.errors import InputError
 from precoders.base.randomness import Purpose, seeded
+from precoders.channels.base import Channel, ChannelDraw
 from precoders.channels.calibration import Calibration
 from precoders.channels.csi import PerfectCSI, PilotCSI
-from precoders.channels.generated import Channel, ChannelDraw, CorrelatedChannel
+from precoders.channels.generated import CorrelatedChannel
 from precoders.channels.mismatch import Drift, NoMismatch
 from precoders.radio.system import System
 from precoders.signals.observation import Observation
@@ -23,6 +24,8 @@ BLOCK = 25  # realisations that share a generator, however a run is cut into chu
 @dataclass(frozen=True)
 class Scene:
     """A batch of realisations. A method gets `observation` and nothing else.
+
+    On a band, the subcarrier is the axis before the users.
 
     Attributes:
         channel: The true channel at transmission time.
@@ -67,7 +70,7 @@ class Scenario:
         """The steps from the last sounding to transmission."""
         if self.csi.lag is not None:
             return self.csi.lag
-        return 0 if isinstance(self.mismatch, NoMismatch) else 1
+        return int(self._users_move or not isinstance(self.mismatch, NoMismatch))
 
     def draw(self, stop: int, snr_db: float, seed: int = 0, start: int = 0, purpose: Purpose = "evaluation") -> Scene:
         """Realisations `start … stop − 1`. Each depends on its number and the seed alone."""
@@ -86,6 +89,19 @@ class Scenario:
         pilots = None if self.csi.pilot_matrix is None else self._cast(self.csi.pilot_matrix)
         return replace(scene, observation=replace(scene.observation, pilot_matrix=pilots))
 
+    @property
+    def _users_move(self) -> bool:
+        return getattr(self.channel, "moves", False)
+
+    def _channels(self, count: int, generator: torch.Generator, start: int, steps: int) -> ChannelDraw:
+        draw: ChannelDraw = self.channel(count, generator, start, *([steps] if self._users_move else []))
+        if draw.snapshots.shape[2:-3] != self.system.band.shape:
+            raise InputError(
+                f"system.num_subcarriers is {self.system.num_subcarriers}, but the channel gives snapshots of shape "
+                f"{list(draw.snapshots.shape)}; use a channel that has this band, and its own `system`"
+            )
+        return draw
+
     def _cast(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.device, self.dtype if tensor.is_complex() else self.dtype.to_real())
 
@@ -99,16 +115,17 @@ class Scenario:
         noise: torch.Generator,
         calibration: torch.Generator,
     ) -> Scene:
-        draw: ChannelDraw = self.channel(count, fading, start)
         history, lag = self.csi.history, self.csi.lag
         moves = 1 if lag is None else lag
-        stored = [min(step, draw.snapshots.shape[1] - 1) for step in (*range(history), history - 1 + (lag or 0))]
+        sent = history - 1 + (moves if self._users_move else lag or 0)
+        draw = self._channels(count, fading, start, sent + 1)
+        stored = [min(step, draw.snapshots.shape[1] - 1) for step in (*range(history), sent)]
         truth, paths = draw.snapshots[:, stored], draw.paths
         if not isinstance(self.mismatch, NoMismatch):
-            track = map_tensors(lambda value: value[:, None], paths) or Paths.from_beams(truth)
+            track = map_tensors(lambda value: value[:, None], paths) or Paths.from_beams(truth, self.system.panel)
             steps = self.mismatch((count, history - 1 + moves, *track.angles.shape[-2:]), motion)
             total = torch.cat([steps.new_zeros(count, 1, *steps.shape[2:]), steps.cumsum(1)], 1)
-            track = track.moved(total[:, [*range(history), history - 1 + moves]])
+            track = track.moved(self.system.band.shared(total[:, [*range(history), history - 1 + moves]], -4))
             truth, paths = track.matrix(), paths and map_tensors(lambda value: value[:, -2], track)
         measured, error_var = self.csi(truth[:, :-1], noise_var, noise, draw.index)
         samples = self.calibration.draw(self.mismatch, count, moves, calibration)

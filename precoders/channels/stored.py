@@ -1,7 +1,7 @@
 """Channels and estimates that come from a user's files."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Literal, get_args
 
 import torch
@@ -9,12 +9,13 @@ from jaxtyping import Int
 from torch import Tensor
 
 from precoders.base.errors import InputError, require
-from precoders.base.linalg import energy, positive, power
+from precoders.base.linalg import energy, positive
 from precoders.base.randomness import seeded
-from precoders.channels.csi import Measured, PerfectCSI, Snapshots
-from precoders.channels.generated import Channel, ChannelDraw
+from precoders.channels.base import Channel, ChannelDraw, without_squint
+from precoders.channels.csi import Measured, PerfectCSI, Snapshots, user_power
 from precoders.estimation.paths import PathEstimator
 from precoders.files import ChannelFile
+from precoders.files.layout import Subcarriers
 from precoders.radio.system import System
 
 Split = Literal["all", "train", "validation", "test"]
@@ -23,7 +24,7 @@ _MOST_UNEXPLAINED = 0.2
 
 
 class FileChannel(Channel):
-    """A `ChannelFile` as a source. `self.system` has the file's antenna counts, and its users if it has drops.
+    """A `ChannelFile` as a source. `self.system` has its antennas and subcarriers, and its users if it has drops.
 
     Args:
         split: The part to use, in file order: the first 70% of the drops (or of a pool's users) for `train`,
@@ -40,7 +41,7 @@ class FileChannel(Channel):
         imag_key: str | None = None,
         axes: str | Sequence[str] | None = None,
         conjugate: bool = False,
-        subcarrier: int = 0,
+        subcarrier: Subcarriers = 0,
         normalize: Literal["global", "user", "none"] = "global",
         allow_real: bool = False,
         split: Split = "all",
@@ -50,13 +51,18 @@ class FileChannel(Channel):
         sizes = {"num_tx": file.num_tx, "num_rx": file.num_rx}
         if file.num_drops is not None:
             sizes["num_users"] = file.num_users
+        if system.num_subcarriers not in (1, file.num_subcarriers):
+            raise InputError(
+                f"system.num_subcarriers is {system.num_subcarriers}, but channel.subcarrier={subcarrier} takes "
+                f"{file.num_subcarriers} from {path}; leave it unset, and choose the band with channel.subcarrier"
+            )
         for name, size in sizes.items():
             if getattr(system, name) not in (size, getattr(System, name)):
                 raise InputError(
                     f"system.{name} is {getattr(system, name)}, but {path} fixes it at {size}; leave it unset"
                 )
         try:
-            system = System(**asdict(system) | sizes)
+            system = without_squint(system.fitted(**sizes, num_subcarriers=file.num_subcarriers))
         except InputError as error:
             raise InputError(f"system.{error}; {path} has {file.num_rx} × {file.num_tx} antennas") from None
         super().__init__(system)
@@ -89,17 +95,20 @@ class FileChannel(Channel):
         return ChannelDraw(self.file.read(self.first + index), index=self.first + index)
 
     def describe(self) -> str:
-        """The layout as understood, with a warning where paths on a linear array do not explain the channels."""
+        """The layout as understood, with a warning where paths on the panel do not explain the channels."""
         lines = [self.file.describe()]
         if self.split != "all":
             lines.append(f"  split     {self.split}: numbers {self.first} to {self.first + self.size - 1}")
-        sample = self(min(8, self.num_drops or 8), seeded("design"), 0).snapshots[:, 0]
+        count = min(math.ceil(8 / self.system.num_subcarriers), self.num_drops or 8)
+        sample = self(count, seeded("design"), 0).snapshots[:, 0]
         paths = PathEstimator(self.system).resolve(sample, sample.real.new_zeros(()))
         shares = (energy(sample - paths.matrix()) / positive(energy(sample)))[energy(sample) > 0]
         if len(shares) and shares.mean() > _MOST_UNEXPLAINED:
+            array = "a uniform linear array" if self.system.panel.num_lines == 1 else "this panel"
             lines.append(
-                f"  warning   paths on a uniform linear array leave {shares.mean():.0%} of the energy unexplained. "
-                "Check channel.axes and system.spacing; csi=pilots and drift models will do badly on this file."
+                f"  warning   paths on {array} leave {shares.mean():.0%} of the energy unexplained. Check "
+                "channel.axes, system.spacing, system.num_rows and system.num_polarizations; csi=pilots and drift "
+                "models will do badly on this file."
             )
         return "\n".join(lines)
 
@@ -138,7 +147,7 @@ class FileCSI(PerfectCSI):
         estimate = self.file.read(index)[:, : self.history]
         if estimate.shape != snapshots.shape:
             raise InputError(f"csi.history is {self.history}, but the estimate has {estimate.shape[1]} time step(s)")
-        return estimate, self.nmse * power(estimate).mean((1, 3, 4))
+        return estimate, self.nmse * user_power(estimate)
 
     def describe(self) -> str:
         """The layout as understood."""

@@ -7,18 +7,20 @@ from torch import nn
 
 from precoders.base.batching import map_tensors
 from precoders.estimation.paths import PathEstimator
+from precoders.radio.band import Band
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.gaussian import BivariateGaussian
 from precoders.signals.observation import Observation
 
 
-def calibrated_drift(observation: Observation) -> BivariateGaussian | None:
+def calibrated_drift(observation: Observation, band: Band) -> BivariateGaussian | None:
     """The fit to the calibration samples, for each user; `None` where they show no drift at all."""
     samples, like = observation.drift_samples, observation.user_error_var
     if samples is None or not samples.any():
         return None
-    return map_tensors(lambda value: value[..., None].expand_as(like), BivariateGaussian.fit(samples.to(like)))
+    fit = BivariateGaussian.fit(samples.to(like))
+    return map_tensors(lambda value: band.shared(value[..., None], -2).expand_as(like), fit)
 
 
 class DriftModel(nn.Module):
@@ -33,11 +35,13 @@ class DriftModel(nn.Module):
 
     def __init__(self, system: System, enabled: bool = True, correlation: bool = True) -> None:
         super().__init__()
-        self.enabled, self.correlation = enabled, correlation
+        self.band = system.band
+        self.enabled = enabled
+        self.correlation = correlation
         self.path_estimator = PathEstimator(system)
 
     def forward(self, estimate: Estimate, observation: Observation) -> Estimate:
-        drift = estimate.drift or calibrated_drift(observation)
+        drift = estimate.drift or calibrated_drift(observation, self.band)
         if drift is None or not self.enabled:
             return replace(estimate, drift=None)
         if not self.correlation:

@@ -1,4 +1,4 @@
-"""Classical estimators on a fixed grid of beams."""
+"""Classical estimators on a fixed grid of beams. They take each subcarrier alone."""
 
 import math
 
@@ -8,15 +8,9 @@ from torch import Tensor, nn
 
 from precoders.base.errors import require
 from precoders.base.linalg import eigh, positive, power, regularize, solve_hermitian
-from precoders.radio.arrays import frequency_grid, ramp
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation
-
-
-def grid_beams(size: int, num_tx: int, like: Tensor) -> Complex[Tensor, "size tx"]:
-    """The rows `a(ω)ᴴ` on `size` evenly spaced spatial frequencies."""
-    return ramp(-frequency_grid(size, like), num_tx)
 
 
 def regularized_fit(
@@ -52,7 +46,7 @@ class GridOMP(nn.Module):
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:
             return Estimate(sounding, noise)
-        beams = grid_beams(self.oversampling * self.system.num_tx, self.system.num_tx, sounding)
+        beams = self.system.panel.beams(self.oversampling, sounding)
         atoms = beams @ pilots.mH
         weight = positive(power(atoms).sum(-1)).reciprocal().expand(*noise.shape, -1).clone()
         prior = power(sounding).mean((-2, -1)) / 32  # off-grid paths spread over many atoms
@@ -83,12 +77,22 @@ class LMMSE(nn.Module):
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:
             return Estimate(sounding, noise)
-        index = torch.arange(self.system.num_tx, dtype=noise.dtype, device=noise.device)
-        width = 2 * self.system.spacing * math.sin(math.radians(self.sector_deg))
-        cross = pilots @ torch.sinc(width * (index[:, None] - index)).to(pilots.dtype)
+        cross = pilots @ self._correlation(noise).to(pilots.dtype)
         values, vectors = eigh(cross @ pilots.mH)
         cross = vectors.mH @ cross
         strength = (power(sounding).mean((-2, -1)) - noise).clamp_min(0)[..., None]
         gain = strength / positive(strength * values.clamp_min(1e-6) + noise[..., None])
         error = strength[..., 0] * (1 - (gain * power(cross).mean(-1)).sum(-1)).clamp_min(0)
         return Estimate(sounding @ vectors * gain[..., None, :] @ cross, error)
+
+    def _correlation(self, like: Tensor) -> Float[Tensor, "tx tx"]:
+        """Between the antennas. All elevations are as likely, and the polarisations are independent."""
+
+        def along(count: int, width: float) -> Float[Tensor, "count count"]:
+            index = torch.arange(count, dtype=like.dtype, device=like.device)
+            return torch.sinc(width * (index[:, None] - index))
+
+        panel = self.system.panel
+        across = along(panel.columns, 2 * panel.spacing * math.sin(math.radians(self.sector_deg)))
+        down = along(panel.rows, 2 * panel.row_spacing)
+        return torch.block_diag(*[torch.kron(across, down)] * panel.polarizations)

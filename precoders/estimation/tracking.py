@@ -4,35 +4,41 @@ import math
 from dataclasses import replace
 
 import torch
+from einops import rearrange
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
-from precoders.base.batching import choose
+from precoders.base.batching import choose, map_tensors
 from precoders.base.errors import require
 from precoders.base.linalg import diagonal, identity, positive, power, regularize, solve_hermitian
 from precoders.estimation.drift import calibrated_drift
 from precoders.estimation.paths import PathEstimator
+from precoders.radio.band import NARROWBAND, Band
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.gaussian import BivariateGaussian
 from precoders.signals.observation import Observation
 from precoders.signals.paths import Paths
 
+Snapshots = Complex[Tensor, "steps ... users rx tx"]
 _POOLED_SHARE = 0.03  # the weight of a user's mean beam in each beam's statistics
 _SHRINKAGE = 0.3  # the pull towards repeating the last snapshot, in units of the one-step error
 
 
-def path_increments(before: Paths, after: Paths) -> tuple[Float[Tensor, "... paths 2"], Float[Tensor, "... paths"]]:
-    """Each path's `(δθ, δφ)`, and its power as a weight for the fit."""
+def path_increments(
+    before: Paths, after: Paths, band: Band = NARROWBAND
+) -> tuple[Float[Tensor, "... paths 2"], Float[Tensor, "... paths"]]:
+    """Each path's `(δθ, δφ)`, and its power as a weight for the fit. All subcarriers turn together."""
     turn = (after.gains * before.gains.conj()).sum(-2)
+    turn = band.shared(band.mean(turn, -3), -3).expand_as(turn)
     return torch.stack([after.angles - before.angles, turn.angle()], -1), turn.abs()
 
 
 class Tracker(nn.Module):
     """Predicts the channel `lag` steps ahead, and fits (9) to its paths' increments for what stays uncertain.
 
-    Each beam has a linear predictor, fitted together with its neighbours and the user's antennas. At order 1
-    that is the mean phase increment, the Doppler shift; higher orders separate several shifts in one beam.
+    Each beam has a linear predictor, fitted together with its neighbours, the user's antennas and the band. At
+    order 1 that is the mean phase increment, the Doppler shift; higher orders separate several shifts in one beam.
     The spread of the increments about each path's mean gives the drift, scaled down to the predictor's error.
     A user whose motion is a random walk keeps its last snapshot and the calibrated drift, if there is one.
 
@@ -45,47 +51,80 @@ class Tracker(nn.Module):
         super().__init__()
         require(order >= 1, "order", order, "at least 1")
         require(pooling_beams > 0, "pooling_beams", pooling_beams, "positive")
-        self.order, self.pooling_beams, self.path_estimator = order, pooling_beams, PathEstimator(system)
+        self.panel = system.panel
+        self.band = system.band
+        self.order = order
+        self.pooling_beams = pooling_beams
+        self.path_estimator = PathEstimator(system)
 
     def forward(self, observation: Observation, estimator: nn.Module) -> Estimate:
         assert observation.earlier is not None
-        soundings = torch.cat([observation.earlier, observation.sounding.unsqueeze(-4)], -4)
-        error_var = observation.user_error_var[..., None, :]
+        step_axis = -4 - len(self.band.shape)
+        soundings = torch.cat([observation.earlier, observation.sounding.unsqueeze(step_axis)], step_axis)
+        error_var = observation.user_error_var.unsqueeze(step_axis + 2)
         history = estimator(
             replace(observation, sounding=soundings, error_var=error_var, drift_samples=None, earlier=None)
         )
-        noise = history.error_var[..., -1, :]
-        matrix, error = self.predict(history.matrix, observation.lag)
-        drift, explained = self._drift(history.matrix, noise, (error - noise).clamp_min(0), observation.lag)
+        snapshots = history.matrix.movedim(step_axis, 0)
+        noise = history.error_var.select(step_axis + 2, -1)
+        matrix, error = self._predict(snapshots, observation.lag)
+        drift, explained = self._drift(snapshots, noise, (error - noise).clamp_min(0), observation.lag)
         predicted = Estimate(matrix, (error - explained).clamp_min(0), drift=drift, predicted=True)
-        calibrated = calibrated_drift(observation)
-        if calibrated is None or soundings.shape[-4] < 3:
+        calibrated = calibrated_drift(observation, self.band)
+        if calibrated is None or len(snapshots) < 3:
             return predicted
-        held = Estimate(history.matrix[..., -1, :, :, :], noise, drift=calibrated, predicted=True)
-        return choose(self._unpredictable(history.matrix, noise), held, predicted)
+        held = Estimate(snapshots[-1], noise, drift=calibrated, predicted=True)
+        return choose(self._unpredictable(snapshots, noise), held, predicted)
 
-    def _unpredictable(
-        self, snapshots: Complex[Tensor, "... steps users rx tx"], noise: Float[Tensor, "... users"]
-    ) -> Bool[Tensor, "... users"]:
+    def _unpredictable(self, snapshots: Snapshots, noise: Float[Tensor, "... users"]) -> Bool[Tensor, "... users"]:
         """Whether a user moves, and yet its last snapshot is not foreseen much better than by the one before."""
-        last, before = snapshots[..., -1, :, :, :], snapshots[..., -2, :, :, :]
-        forecast = self.predict(snapshots[..., :-1, :, :, :], 1)[0]
-        missed, moved = (power(guess - last).mean((-2, -1)) for guess in (forecast, before))
-        return (moved > 6 * noise) & (missed - 6 * noise > 0.5 * moved)
+        forecast = self._predict(snapshots[:-1], 1)[0]
+        missed = self.band.mean(power(forecast - snapshots[-1]).mean((-2, -1)), -2)
+        moved = self.band.mean(power(snapshots[-2] - snapshots[-1]).mean((-2, -1)), -2)
+        floor = 6 * self.band.mean(noise, -2)
+        return self.band.shared((moved > floor) & (missed - floor > 0.5 * moved), -2).expand_as(noise)
 
     def predict(
         self, snapshots: Complex[Tensor, "... steps users rx tx"], lag: int
     ) -> tuple[Complex[Tensor, "... users rx tx"], Float[Tensor, "... users"]]:
         """The channel `lag` steps after the last snapshot, and the variance of its error in each entry."""
-        steps, num_tx = snapshots.shape[-4], snapshots.shape[-1]
-        order = min(self.order, (steps + 1) // 2)
-        beams = torch.fft.fft(snapshots, 2 * num_tx).movedim(-4, -1).transpose(-3, -2)  # users, beams, rx, steps
+        return self._predict(snapshots.movedim(-4 - len(self.band.shape), 0), lag)
+
+    def _predict(
+        self, snapshots: Snapshots, lag: int
+    ) -> tuple[Complex[Tensor, "... users rx tx"], Float[Tensor, "... users"]]:
+        panel, band = self.panel, self.band
+        layout = {"subcarrier": band.size, "pol": panel.polarizations}
+        pattern = "... subcarrier rx (pol column row) -> ... (subcarrier rx pol) column row"
+        elements = rearrange(band.by_user(snapshots, -4), pattern, row=panel.rows, **layout)
+        padded = [2 * size if size > 1 else 1 for size in (panel.columns, panel.rows)]
+        beams = rearrange(
+            torch.fft.fft2(elements, padded), "step ... series across down -> ... (across down) series step"
+        )
+        pooling = torch.kron(*(self._neighbours(size, beams.real) for size in padded)) + _POOLED_SHARE / math.prod(
+            padded
+        )
+        beams, error = self._extrapolate(beams, pooling, lag)
+        beams = rearrange(beams, "... (across down) series -> ... series across down", across=padded[0])
+        elements = torch.fft.ifft2(beams)[..., : panel.columns, : panel.rows]
+        pattern = "... (subcarrier rx pol) column row -> ... subcarrier rx (pol column row)"
+        matrix = band.by_subcarrier(rearrange(elements, pattern, **layout), -4)
+        return matrix, band.shared(error / (panel.columns * panel.rows), -2).expand(matrix.shape[:-2])
+
+    def _neighbours(self, size: int, like: Tensor) -> Float[Tensor, "size size"]:
+        """Gaussian weights between twice oversampled beams along one axis, which wraps around."""
+        index = torch.arange(size, dtype=like.dtype, device=like.device)
+        distance = ((index[:, None] - index + size // 2) % size - size // 2) / (2 * self.pooling_beams)
+        return (-distance.square() / 2).softmax(-1)
+
+    def _extrapolate(
+        self, beams: Complex[Tensor, "... beams series steps"], pooling: Float[Tensor, "beams beams"], lag: int
+    ) -> tuple[Complex[Tensor, "... beams series"], Float[Tensor, "..."]]:
+        """Each series `lag` steps on, by its beam's predictor, and the mean variance of the error."""
+        order = min(self.order, (beams.shape[-1] + 1) // 2)
         windows = beams.unfold(-1, order + 1, 1).flatten(-3, -2)
         moments = windows.mH @ windows / (2 * windows.shape[-2])
         moments = moments + moments.flip(-1, -2).conj()  # a steady rotation reads the same backwards
-        index = torch.arange(2 * num_tx, dtype=beams.real.dtype, device=beams.device)
-        distance = ((index[:, None] - index + num_tx) % (2 * num_tx) - num_tx) / (2 * self.pooling_beams)
-        pooling = (-distance.square() / 2).softmax(-1) + _POOLED_SHARE / (2 * num_tx)
         moments = (pooling.to(beams.dtype) @ moments.flatten(-2)).view_as(moments)
 
         def residual(taps: Tensor) -> Tensor:
@@ -104,33 +143,25 @@ class Tracker(nn.Module):
         # A fitted predictor can be unstable, so no beam may end far above anything seen in it.
         predicted = predicted * (2 * level / positive(power(predicted).mean(-1))).clamp(max=1).sqrt()[..., None]
         error = torch.minimum(residual(taps) * power(series[..., -1, order - 1 : -1]).sum(-1), 2 * level)
-        return torch.fft.ifft(predicted.mT)[..., :num_tx], error.mean(-1) / num_tx
+        return predicted, error.mean(-1)
 
     def _drift(
-        self,
-        snapshots: Complex[Tensor, "... steps users rx tx"],
-        noise: Float[Tensor, "... users"],
-        error: Float[Tensor, "... users"],
-        lag: int,
+        self, snapshots: Snapshots, noise: Float[Tensor, "... users"], error: Float[Tensor, "... users"], lag: int
     ) -> tuple[BivariateGaussian, Float[Tensor, "... users"]]:
         """The drift about the prediction, and the error variance that it accounts for, at most `error`."""
-        last = self.path_estimator.resolve(snapshots[..., -1, :, :, :], noise)
-        last = replace(last, angles=last.angles.unsqueeze(-3), gains=last.gains.unsqueeze(-4))
-        track = self.path_estimator.follow(last, snapshots, noise[..., None, :])
-        before, after = (
-            replace(track, angles=track.angles[..., part, :, :], gains=track.gains[..., part, :, :, :])
-            for part in (slice(None, -1), slice(1, None))
-        )
-        increments, weights = path_increments(before, after)
-        increments, weights = increments.movedim(-4, -2), weights.movedim(-3, -1)  # users, paths, steps
+        last = self.path_estimator.resolve(snapshots[-1], noise)
+        track = self.path_estimator.follow(last, snapshots, noise)
+        before = map_tensors(lambda value: value[:-1], track)
+        after = map_tensors(lambda value: value[1:], track)
+        increments, weights = path_increments(before, after, self.band)
+        increments = rearrange(increments, "step ... path change -> ... path step change")
+        weights = rearrange(weights, "step ... path -> ... path step")
         own = BivariateGaussian.fit(increments, weights)
         centred = increments - torch.stack([own.mean_angle, own.mean_phase], -1)[..., None, :]
         fit = BivariateGaussian.fit(centred.flatten(-3, -2), weights.flatten(-2))
-        aperture = 2 * math.pi * track.spacing * track.num_tx / math.sqrt(12)
-        implied = (
-            lag * (fit.std_phase.square() + (aperture * fit.std_angle).square()) * power(snapshots).mean((-4, -2, -1))
-        )
+        aperture = 2 * math.pi * self.panel.spacing * self.panel.columns / math.sqrt(12)
+        spread = fit.std_phase.square() + (aperture * fit.std_angle).square()
+        implied = lag * spread * power(snapshots).mean((0, -2, -1))
         scale = (lag * (error / positive(implied)).clamp(max=1)).sqrt()
-        return replace(fit, std_angle=scale * fit.std_angle, std_phase=scale * fit.std_phase), torch.minimum(
-            error, implied
-        )
+        drift = replace(fit, std_angle=scale * fit.std_angle, std_phase=scale * fit.std_phase)
+        return drift, torch.minimum(error, implied)

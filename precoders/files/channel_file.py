@@ -4,18 +4,18 @@ import copy
 import hashlib
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import torch
+from einops import rearrange
 from jaxtyping import Complex128, Float, Int
 from torch import Tensor
 
 from precoders.base.errors import InputError, require
 from precoders.files import formats
-from precoders.files.layout import padded_shape, parse_axes, resolve_layout
+from precoders.files.layout import Subcarriers, padded_shape, parse_axes, resolve_layout
 from precoders.files.variables import Variables
 
 SLICE_BYTES = 16 * 2**20
@@ -34,7 +34,7 @@ class ChannelFile:
         axes: A name for each axis, or the preset "sionna" or "deepmimo". `None` accepts only an array
             that looks like (drop, user, rx, tx).
         conjugate: Whether to conjugate every entry.
-        subcarrier: The entry to take from the subcarrier axis.
+        subcarrier: The entry to take from the subcarrier axis, a list of them, or "all". One scale serves them all.
         normalize: Scale to a mean entry power of 1 by one factor ("global"), by one for each user of
             each drop ("user"), or not at all ("none").
         allow_real: Whether to accept a channel without an imaginary part.
@@ -50,6 +50,7 @@ class ChannelFile:
     num_rx: int
     num_tx: int
     num_steps: int
+    num_subcarriers: int
     fingerprint: str
 
     def __init__(
@@ -59,15 +60,13 @@ class ChannelFile:
         imag_key: str | None = None,
         axes: str | Sequence[str] | None = None,
         conjugate: bool = False,
-        subcarrier: int = 0,
+        subcarrier: Subcarriers = 0,
         normalize: Literal["global", "user", "none"] = "global",
         allow_real: bool = False,
     ) -> None:
         require(normalize in ("global", "user", "none"), "normalize", normalize, "global, user or none")
         require(isinstance(conjugate, bool), "conjugate", conjugate, "true or false")
         require(isinstance(allow_real, bool), "allow_real", allow_real, "true or false")
-        is_integer = isinstance(subcarrier, Integral) and not isinstance(subcarrier, bool)
-        require(is_integer, "subcarrier", subcarrier, "one integer ('+sweep={channel.subcarrier:[0,4]}' runs two)")
         names = parse_axes(axes)
         self._conjugate, self._normalize, self._allow_real = conjugate, normalize, allow_real
         self._axes_assumed = names is None
@@ -78,6 +77,7 @@ class ChannelFile:
         self._layout = layout = resolve_layout(variables, self._parts[0], names, subcarrier)
         self.num_drops = layout.size("drop") if "drop" in layout.axes else None
         self.num_steps, _, self.num_rx, self.num_tx = layout.row_shape
+        self.num_subcarriers = len(layout.subcarriers)
 
         rows = np.arange(layout.size(layout.row_axis))
         amplitude = self._scan(rows, leave_out=self.num_drops is None)
@@ -95,21 +95,26 @@ class ChannelFile:
     def read(
         self, index: Int[Tensor, " batch"] | Int[Tensor, "batch user"]
     ) -> Complex128[Tensor, "batch time user rx tx"]:
-        """Scaled channels on the CPU, by drop number or, for a pool, by number among the usable users."""
+        """Scaled channels on the CPU, by drop number or, for a pool, by number among the usable users.
+
+        With more than one subcarrier, their axis follows the time.
+        """
         numbers, pool = index.cpu().numpy(), self.num_drops is None
         expected = "[batch, user] for a pool" if pool else "[batch]"
         require(numbers.ndim == 1 + pool, "index", numbers.shape, f"of shape {expected}")
         require(numbers.dtype.kind in "iu", "index", index.dtype, "of an integer type")
         if numbers.size == 0:
             users = numbers.shape[1] if pool else self.num_users
-            shape = (len(numbers), self.num_steps, users, self.num_rx, self.num_tx)
-            return torch.zeros(shape, dtype=torch.complex128)
+            shape = (len(numbers), self.num_steps, self.num_subcarriers, users, self.num_rx, self.num_tx)
+            return torch.zeros(shape, dtype=torch.complex128).squeeze(2)
         unique, inverse = np.unique(numbers, return_inverse=True)
         for number in (int(unique[0]), int(unique[-1])):
             require(0 <= number < len(self._rows), "index", number, f"from 0 to {len(self._rows) - 1}")
-        values = self._load(self._rows[unique]) / self._divisor[unique][:, None, :, None, None]
+        values = self._load(self._rows[unique]) / self._divisor[unique][:, None, None, :, None, None]
         values = values[inverse.reshape(numbers.shape)]
-        return torch.from_numpy(np.ascontiguousarray(values[:, :, :, 0].swapaxes(1, 2) if pool else values))
+        if pool:
+            values = rearrange(values, "batch user time subcarrier 1 rx tx -> batch time subcarrier user rx tx")
+        return torch.from_numpy(np.ascontiguousarray(values)).squeeze(2)
 
     def companion(self, path: str | Path, key: str | None = None, imag_key: str | None = None) -> "ChannelFile":
         """An estimate of these channels, read with this file's axes, conjugation, users and scale factors."""
@@ -135,12 +140,13 @@ class ChannelFile:
             source += f", imaginary part {self._parts[1].name}"
         antennas = f"{self.num_rx} receive and {self.num_tx} transmit antennas"
         steps = f", {self.num_steps} time steps" if self.num_steps > 1 else ""
+        band = f", {self.num_subcarriers} subcarriers" if self.num_subcarriers > 1 else ""
         users = _count(self.num_users, "user")
         group = "a pool" if self.num_drops is None else _count(self.num_drops, "drop")
         lines = [
             ("array", source + (", conjugated" if self._conjugate else "")),
             ("axes", f"{layout}" + (" (assumed; channel.axes changes it)" if self._axes_assumed else "")),
-            ("channels", f"{group} of {users}, {antennas}{steps}"),
+            ("channels", f"{group} of {users}, {antennas}{band}{steps}"),
             ("scale", self._describe_scale()),
             ("left out", "; ".join(self._left_out()) or "nothing"),
             *(("note", note) for note in self._notes()),
@@ -167,34 +173,35 @@ class ChannelFile:
                 f"in channel.axes, or set {imag_key}; if the channel is real, set channel.allow_real=true."
             )
 
-    def _load(self, rows: Int[np.ndarray, " rows"]) -> Complex128[np.ndarray, "rows time user rx tx"]:
+    def _load(self, rows: Int[np.ndarray, " rows"]) -> Complex128[np.ndarray, "rows time subcarrier user rx tx"]:
         values = self._layout.read(self._parts, rows)
         return values.conj() if self._conjugate else values
 
     def _scan(self, rows: Int[np.ndarray, " rows"], leave_out: bool) -> Float[np.ndarray, "rows user"]:
         """Set the fingerprint, and return each user's RMS entry, which is NaN for a non-finite user."""
         array, layout = self._parts[0], self._layout
-        row_bytes = 16 * math.prod(layout.row_shape)
+        row_bytes = layout.row_bytes
         if row_bytes > formats.MAX_LOADED_BYTES:
             raise InputError(
                 f"One {layout.row_axis} of {array} needs {row_bytes / 2**30:.3g} GiB of memory; the limit is "
                 f"{formats.MAX_LOADED_BYTES / 2**30:.3g} GiB. Check channel.axes ({layout})."
             )
-        digest = hashlib.sha256(f"{layout.row_axis} {layout.row_shape}".encode())
+        band = f" {self.num_subcarriers}" if self.num_subcarriers > 1 else ""
+        digest = hashlib.sha256(f"{layout.row_axis} {layout.row_shape}{band}".encode())
         amplitudes, step = [], max(1, SLICE_BYTES // row_bytes)
         for start in range(0, len(rows), step):
             values = self._load(rows[start : start + step])
-            finite = np.isfinite(values).all(axis=(1, 3, 4), keepdims=True)
+            finite = np.isfinite(values).all(axis=(1, 2, 4, 5), keepdims=True)
             if not leave_out and not finite.all():
                 row = rows[start + np.argwhere(~finite)[0, 0]]
                 raise InputError(
                     f"There is NaN or inf in {layout.row_axis} {row} (counting from 0) of {array}. "
                     f"Repair or remove that {layout.row_axis}."
                 )
-            amplitude = _rms(np.where(finite, np.abs(values), 0.0), axis=(1, 3, 4))
+            amplitude = _rms(np.where(finite, np.abs(values), 0.0), axis=(1, 2, 4, 5))
             # Adding zero turns -0.0 into 0.0, which would otherwise hash differently.
             digest.update(((values[amplitude[:, 0] > 0] if leave_out else values) + 0j).tobytes())
-            amplitudes.append(np.where(finite[:, 0, :, 0, 0], amplitude, np.nan))
+            amplitudes.append(np.where(finite[:, 0, 0, :, 0, 0], amplitude, np.nan))
         amplitude = np.concatenate(amplitudes)
         if not (amplitude > 0).any():
             raise InputError(
@@ -224,8 +231,9 @@ class ChannelFile:
             items.append(_count(self._num_blocked, "blocked (all-zero) user"))
         if self._num_invalid:
             items.append(f"{_count(self._num_invalid, 'user')} with NaN or inf")
-        if layout.size("subcarrier") > 1:
-            items.append(f"all subcarriers but number {layout.subcarrier} of {layout.size('subcarrier')}")
+        if layout.size("subcarrier") > self.num_subcarriers:
+            numbers = ", ".join(map(str, layout.subcarriers))
+            items.append(f"all subcarriers but number {numbers} of {layout.size('subcarrier')}")
         for axis, (name, size) in enumerate(zip(layout.axes, layout.shape, strict=True)):
             if name == "_" and size > 1:
                 items.append(f"all but the first of the {size} entries of axis {axis}")

@@ -1,8 +1,11 @@
 """What each axis of a stored array means."""
 
+import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Complex128, Int
@@ -12,6 +15,7 @@ from precoders.files.formats import StoredArray, combine
 from precoders.files.variables import Variables
 
 Axes = tuple[str, ...]
+Subcarriers = int | Sequence[int] | Literal["all"]
 
 AXIS_NAMES = ("drop", "user", "rx", "tx", "time", "subcarrier", "reim", "_")
 DEFAULT_AXES = ("drop", "user", "rx", "tx")
@@ -40,14 +44,14 @@ _EXAMPLES = [
 
 @dataclass(frozen=True)
 class Layout:
-    """An array's axis names and lengths, and the subcarrier to take.
+    """An array's axis names and lengths, and the subcarriers to take.
 
     A *row* is a drop or, without a drop axis, one user of the pool.
     """
 
     axes: Axes
     shape: tuple[int, ...]
-    subcarrier: int = 0
+    subcarriers: tuple[int, ...] = (0,)
 
     def __str__(self) -> str:
         return ", ".join(f"{name}={size}" for name, size in zip(self.axes, self.shape, strict=True))
@@ -65,28 +69,36 @@ class Layout:
         return self.size("time"), users, self.size("rx"), self.size("tx")
 
     @property
+    def row_bytes(self) -> int:
+        """The memory that reading one row takes."""
+        return 16 * math.prod(self.row_shape) * (max(self.subcarriers) + 1 - min(self.subcarriers))
+
+    @property
     def possible(self) -> bool:
         """Whether the transmitter is an array, and no smaller than a user's."""
         return self.size("tx") >= max(2, self.size("rx"))
 
     def read(
         self, parts: Sequence[StoredArray], rows: Int[np.ndarray, " rows"]
-    ) -> Complex128[np.ndarray, "rows time user rx tx"]:
+    ) -> Complex128[np.ndarray, "rows time subcarrier user rx tx"]:
         """The increasing `rows` of one array, or of a real and an imaginary one."""
         consecutive = rows[-1] - rows[0] + 1 == len(rows)
+        first, last = min(self.subcarriers), max(self.subcarriers)
         chosen: dict[str, slice | np.ndarray] = {
             self.row_axis: slice(int(rows[0]), int(rows[-1]) + 1) if consecutive else rows,
-            "subcarrier": slice(self.subcarrier, self.subcarrier + 1),
+            "subcarrier": slice(first, last + 1),
             "_": slice(0, 1),
         }
         selection = tuple(chosen.get(name, slice(None)) for name in self.axes)
-        leading = dict.fromkeys(("reim", self.row_axis, "time", "user", "rx", "tx"))
+        leading = dict.fromkeys(("reim", self.row_axis, "time", "subcarrier", "user", "rx", "tx"))
         order = [self.axes.index(name) for name in leading if name in self.axes]
         blocks = [np.moveaxis(part.read(selection), order, range(len(order))) for part in parts]
         if "reim" in self.axes:
             blocks = list(blocks[0])
         values = combine(*blocks) if len(blocks) == 2 else blocks[0]
-        return np.ascontiguousarray(values).reshape(len(rows), *self.row_shape)
+        steps, *matrix = self.row_shape
+        span = values.reshape(len(rows), steps, last + 1 - first, *matrix)
+        return np.ascontiguousarray(span[:, :, np.array(self.subcarriers) - first])
 
 
 def padded_shape(array: StoredArray, num_axes: int) -> tuple[int, ...]:
@@ -109,7 +121,9 @@ def parse_axes(axes: str | Sequence[str] | None) -> str | Axes | None:
     return names
 
 
-def resolve_layout(variables: Variables, array: StoredArray, axes: str | Axes | None, subcarrier: int) -> Layout:
+def resolve_layout(
+    variables: Variables, array: StoredArray, axes: str | Axes | None, subcarrier: Subcarriers
+) -> Layout:
     """Match `axes` to the array, or stop with the overrides that would fit it."""
 
     def refuse(cause: str) -> InputError:
@@ -127,15 +141,28 @@ def resolve_layout(variables: Variables, array: StoredArray, axes: str | Axes | 
     if len(names) != len(shape):
         raise refuse(f"channel.axes names {len(names)} axes ({', '.join(names)}), but {array} is {shape}.")
 
-    layout = Layout(names, shape, subcarrier)
+    layout = Layout(names, shape)
     if not layout.possible:
         raise refuse(f"Reading {array} as {layout} is implausible: tx must be at least 2 and at least rx.")
     if "reim" in names and layout.size("reim") != 2:
         raise refuse(f"Cannot read {array} as {layout}: the reim axis must have length 2.")
+    return replace(layout, subcarriers=_chosen_subcarriers(layout, subcarrier))
+
+
+def _chosen_subcarriers(layout: Layout, wanted: Subcarriers) -> tuple[int, ...]:
     count = layout.size("subcarrier")
-    expected = f"from 0 to {count - 1}" if "subcarrier" in names else "0 without a subcarrier axis"
-    require(0 <= subcarrier < count, "subcarrier", subcarrier, expected)
-    return layout
+    has_axis = "subcarrier" in layout.axes
+    if isinstance(wanted, str):
+        require(wanted == "all", "subcarrier", wanted, "an integer, a list of integers, or all")
+        require(has_axis, "subcarrier", wanted, f"0, as channel.axes names no subcarrier axis ({layout})")
+        return tuple(range(count))
+    numbers: tuple[Any, ...] = tuple(wanted) if isinstance(wanted, Sequence) else (wanted,)
+    whole = bool(numbers) and all(isinstance(x, Integral) and not isinstance(x, bool) for x in numbers)
+    require(whole, "subcarrier", wanted, "an integer, a list of integers, or all")
+    expected = f"from 0 to {count - 1}" if has_axis else "0 without a subcarrier axis"
+    require(all(0 <= number < count for number in numbers), "subcarrier", wanted, expected)
+    require(len(set(numbers)) == len(numbers), "subcarrier", wanted, "free of repeats")
+    return tuple(map(int, numbers))
 
 
 def _looks_like_default(shape: tuple[int, ...]) -> bool:

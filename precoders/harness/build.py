@@ -22,14 +22,7 @@ def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = 
     """
     arguments = dict(node)
     name = arguments.pop("_target_", None)
-    if target is None:
-        try:
-            target = get_object(name)
-        except Exception as error:
-            cause = error.__cause__ or error
-            raise InputError(
-                f"{where}._target_ {name!r} cannot be imported ({cause!r}); check it and PYTHONPATH"
-            ) from None
+    target = target or imported(name, where)
     parameters, hints = inspect.signature(target).parameters, _hints(target)
     open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     for key, value in arguments.items():
@@ -48,6 +41,15 @@ def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = 
         return target(**arguments)
     except SettingError as error:
         raise InputError(f"{where}.{error}") from None
+
+
+def imported(name: Any, where: str) -> Any:
+    """What a `_target_` names."""
+    try:
+        return get_object(name)
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise InputError(f"{where}._target_ {name!r} cannot be imported ({cause!r}); check it and PYTHONPATH") from None
 
 
 def unknown(where: str, key: str, known: Iterable[str]) -> InputError:

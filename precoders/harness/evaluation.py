@@ -19,6 +19,7 @@ from precoders.base.errors import InputError
 from precoders.harness.build import build
 from precoders.harness.configs import Composer, Experiment, override, typed_settings
 from precoders.harness.planning import Plan, plan
+from precoders.radio.system import System
 from precoders.reports import publishing
 from precoders.reports.figure_spec import FigureSpec
 from precoders.results import store
@@ -59,7 +60,7 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
                     bar.set_description(experiment.name)
                     swept = {"experiment": experiment.name} | swept
                 if not path.exists():
-                    save = partial(_save_tensors, folder / "tensors", name, settings, swept, point.system.phase_bits)
+                    save = partial(_save_tensors, folder / "tensors", name, settings, swept, point.system)
                     measured = point.study.run(start, stop, save)
                     store.write_chunk(path, (replace(item, columns=item.columns | swept) for item in measured))
                 bar.update(stop - start)
@@ -164,7 +165,7 @@ def _save_tensors(
     chunk: str,
     settings: Settings,
     swept: Settings,
-    phase_bits: int | None,
+    system: System,
     label: str,
     snr_db: float,
     channel: Tensor,
@@ -173,8 +174,10 @@ def _save_tensors(
     if not (settings["save_tensors"] or settings["save_mat"]):
         return
     tensors = {"H": channel, "F_RF": precoding.analog, "F_BB": precoding.baseband, "W": precoding.combiner}
+    tensors["W_RF"] = precoding.rx_analog
     arrays: dict[str, Any] = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
-    arrays |= {"method": label, "snr_db": snr_db, "phase_bits": phase_bits or 0, "format_version": store.FORMAT_VERSION}
+    arrays |= {"method": label, "snr_db": snr_db, "format_version": store.FORMAT_VERSION}
+    arrays |= {"phase_bits": system.phase_bits or 0, "architecture": system.architecture}
     if swept:
         arrays["swept"] = " ".join(override(key, value) for key, value in swept.items())
     stem = f"{store.file_name(label)}_{snr_db:.15g}dB_{chunk}"

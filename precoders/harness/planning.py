@@ -1,6 +1,5 @@
 """Checking and building one point of a run, before any work."""
 
-import math
 import sys
 import warnings
 from collections.abc import Collection
@@ -13,9 +12,10 @@ from torch import nn
 from precoders.base.errors import InputError, require
 from precoders.channels.calibration import Calibration
 from precoders.channels.interferers import Interferers
-from precoders.channels.scenario import BLOCK, Scenario
-from precoders.harness.build import build
+from precoders.channels.scenario import Scenario
+from precoders.harness.build import build, imported
 from precoders.harness.configs import Composer
+from precoders.harness.memory import chunk_size
 from precoders.harness.world import build_channel, build_world
 from precoders.methods.base import Method
 from precoders.metrics.power import PowerModel
@@ -23,9 +23,6 @@ from precoders.metrics.standard import StandardMetrics
 from precoders.radio.system import System
 from precoders.results.settings import Settings
 from precoders.studies.setup import Setup
-
-_CHUNK_BYTES = 600 * 2**20
-_LARGEST_CHUNK = 10 * BLOCK
 
 
 @dataclass(frozen=True)
@@ -51,9 +48,11 @@ def plan(settings: Settings, composer: Composer, chosen: Collection[str] = ()) -
     """Build everything that the settings name. `chosen` has the keys that the user or an experiment set."""
     snr_db = _checked(settings)
     dtype, device = getattr(torch, settings["dtype"]), _device(settings["device"])
-    channel = build_channel(settings, chosen)
+    places = {label: f"methods.{label}" if place else "method" for place, label in enumerate(settings["methods"])}
+    digital = all(_is_digital(node, places[label]) for label, node in settings["methods"].items())
+    channel = build_channel(settings, chosen, digital)
     system, count = channel.system, min(settings["num_realizations"], channel.num_drops or sys.maxsize)
-    size = _chunk_size(settings, system, dtype, count * len(snr_db))
+    size = chunk_size(settings, channel, dtype, count * len(snr_db))
     world = build_world(settings, channel, settings["channel_name"], composer)
     mismatch = build(settings["mismatch"], "mismatch")
     calibration = build(settings["calibration"], "calibration", Calibration)
@@ -61,14 +60,14 @@ def plan(settings: Settings, composer: Composer, chosen: Collection[str] = ()) -
     power_model = build(settings["power_model"], "power_model", PowerModel)
     context = {"system": system, "power_model": power_model, "provenance": world.provenance}
     methods = {}
-    for place, (label, node) in enumerate(settings["methods"].items()):
-        methods[label] = _module(node, f"methods.{label}" if place else "method", context).to(device).eval()
+    for label, node in settings["methods"].items():
+        methods[label] = _module(node, places[label], context).to(device).eval()
     _warn_of_unequal_tracking(scenario, methods)
     probes: list[nn.Module] = [StandardMetrics(power_model, settings["outage_db"])]
     probes += [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
     interferers = build(settings["interferers"], "interferers", Interferers)
     designed = settings["receiver"] == "designed"
-    setup = Setup(scenario, methods, probes, snr_db, settings["seed"], interferers, designed)
+    setup = Setup(scenario, methods, probes, snr_db, settings["seed"], interferers, designed, count)
     parts = (part for module in (channel, world.csi, *methods.values()) for part in module.modules())
     return Plan(
         build(settings["study"], "study", setup=setup),
@@ -90,6 +89,10 @@ def _warn_of_unequal_tracking(scenario: Scenario, methods: dict[str, nn.Module])
             f"tracker's gain; +methods.{untracked[0]}.tracker=doppler gives it the same tracker",
             stacklevel=1,
         )
+
+
+def _is_digital(node: Settings, where: str) -> bool:
+    return "_target_" in node and getattr(imported(node["_target_"], where), "digital", False) is True
 
 
 def _module(node: Any, where: str, context: dict[str, Any]) -> nn.Module:
@@ -122,41 +125,3 @@ def _device(name: str) -> torch.device:
         raise InputError(
             f"device {name!r} cannot be used ({str(error).splitlines()[0][:100]}); use device=cpu"
         ) from None
-
-
-def _chunk_size(settings: Settings, system: System, dtype: torch.dtype, trials: int) -> int:
-    """The chunk size, after refusing a run whose estimated memory is past `max_memory_gb`."""
-
-    def size(group: str, key: str) -> int:
-        value = settings[group].get(key)
-        return value if type(value) is int and value > 0 else 1
-
-    antennas, steps = system.num_users * system.num_tx, size("csi", "history") + size("csi", "lag")
-    paths = size("channel", "num_paths") * size("channel", "num_clusters") * size("channel", "num_rays")
-    measurements = size("csi", "num_slots") * system.num_rf
-    working = antennas * (96 * size("csi", "history") + 64 * system.num_rx) + 8 * system.num_tx**2
-    working += 4 * system.num_users * (system.num_rf * system.num_rx) ** 2
-    per_realization = dtype.itemsize * working
-    drawn = (
-        64
-        * BLOCK
-        * steps
-        * system.num_users
-        * system.num_rx
-        * (system.num_tx + measurements + paths * math.isqrt(system.num_tx))
-    )
-    samples = size("calibration", "samples")
-    drawn += 64 * samples * (BLOCK * size("csi", "lag") + min(settings["num_realizations"], _LARGEST_CHUNK))
-    chunk = settings["chunk_size"] or min(max(_CHUNK_BYTES // per_realization, 1), _LARGEST_CHUNK)
-    if not settings["chunk_size"] and chunk > BLOCK:
-        chunk -= chunk % BLOCK
-    results = 400 * trials * len(settings["methods"])
-    needed = (
-        min(chunk, settings["num_realizations"]) * per_realization + drawn + 48 * measurements * system.num_tx + results
-    ) / 2**30
-    if needed > settings["max_memory_gb"]:
-        raise InputError(
-            f"this run needs about {needed:,.1f} GB, past max_memory_gb={settings['max_memory_gb']:g}; raise that, "
-            "or lower chunk_size, num_realizations or the size of the system"
-        )
-    return chunk

@@ -13,6 +13,7 @@ from precoders.harness.build import build
 from precoders.harness.configs import Composer, override, plain, typed_settings
 from precoders.harness.schema import TrainConfig
 from precoders.harness.world import build_channel, build_world
+from precoders.results.migration import completed_world
 from precoders.results.store import refuse_changes, refuse_reuse
 
 
@@ -34,7 +35,7 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
         if any(folder.glob("*/*.ckpt")) or (folder / "dlp.pt").exists():
             if not settings["resume"] or not saved.exists():
                 raise refuse_reuse(folder)
-            refuse_changes(yaml.safe_load(saved.read_bytes()), record, folder)
+            refuse_changes(completed_world(yaml.safe_load(saved.read_bytes())), completed_world(record), folder)
         write_text(saved, yaml.safe_dump(record, sort_keys=False))
     weights = training.run(folder, settings["trainer"])
     if weights is not None:

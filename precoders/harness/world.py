@@ -1,12 +1,13 @@
 """Building the system, the channel and the CSI, which evaluation and training share."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from precoders.base.errors import InputError, require
+from precoders.channels.base import Channel
 from precoders.channels.csi import PerfectCSI
-from precoders.channels.generated import Channel
 from precoders.channels.stored import FileChannel
 from precoders.harness.build import build
 from precoders.harness.configs import Composer
@@ -28,21 +29,36 @@ class World:
         return [part.describe() for part in (self.channel, self.csi) if hasattr(part, "describe")]  # type: ignore[operator]
 
 
-class _AwaitingFile(System):
-    """A system whose sizes are checked only once a file has replaced some of them."""
+class _AnyChains(System):
+    """The system of a run without a hybrid method. Its chains set the number of pilots and nothing else."""
 
-    def __post_init__(self) -> None:
+    def _check_chains(self) -> None:
         pass
 
 
-def build_channel(settings: Settings, chosen: Collection[str] = ()) -> Channel:
+def _awaiting_file(kind: type[System]) -> type[System]:
+    class AwaitingFile(System):
+        """A system whose sizes are checked only once a file has replaced some of them."""
+
+        def __post_init__(self) -> None:
+            pass
+
+        def fitted(self, **values: Any) -> System:
+            return kind(**asdict(self) | values)
+
+    return AwaitingFile
+
+
+def build_channel(settings: Settings, chosen: Collection[str] = (), digital: bool = False) -> Channel:
     """The channel. Its `system` is the run's: a file brings its own sizes, which no `chosen` key may contradict."""
     require(settings["seed"] >= 0, "seed", settings["seed"], "zero or more")
-    kind = _AwaitingFile if settings["channel"].get("_target_", "").endswith(".FileChannel") else System
+    kind = _AnyChains if digital else System
+    if settings["channel"].get("_target_", "").endswith(".FileChannel"):
+        kind = _awaiting_file(kind)
     channel = build(settings["channel"], "channel", system=build(settings["system"], "system", kind))
     for name, wanted in settings["system"].items():
         used = getattr(channel.system, name)
-        if used != wanted and f"system.{name}" in chosen:
+        if used != wanted and name != "beam_squint" and f"system.{name}" in chosen:
             source = settings["channel"].get("path", "the channel")
             raise InputError(f"system.{name} is {wanted}, but {source} fixes it at {used}; leave it unset")
     return channel

@@ -14,6 +14,7 @@ from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation
 from precoders.signals.precoding import Precoding
 from precoders.stages.combiners import MMSECombiner
+from precoders.stages.log_det import AnalogCombiner
 
 
 class Method(nn.Module):
@@ -22,7 +23,12 @@ class Method(nn.Module):
     Args:
         estimator: Turns an `Observation` into an `Estimate`; the path estimator by default.
         tracker: Predicts the channel from several soundings. Without one, the last sounding is used.
+
+    Attributes:
+        digital: Whether it has a chain for each antenna, so that `system.num_rf` need not carry its streams.
     """
+
+    digital = False
 
     def __init__(self, system: System, estimator: nn.Module | None = None, tracker: nn.Module | None = None) -> None:
         super().__init__()
@@ -33,8 +39,8 @@ class Method(nn.Module):
         return self.design(self.prepare(observation), observation.noise_var)
 
     def prepare(self, observation: Observation) -> Any:
-        """The input of `design`, computed once for all SNRs. By default, the `Estimate`."""
-        return self.estimate(observation)
+        """The input of `design`, computed once for all SNRs. By default, the `Estimate` at the users' chains."""
+        return self.at_chains(self.estimate(observation))
 
     def design(self, prepared: Any, noise_var: float) -> Precoding:
         """The precoder for one downlink noise variance."""
@@ -47,20 +53,35 @@ class Method(nn.Module):
         expected = (system.num_users, system.num_rx, system.num_tx)
         if found != expected:
             raise InputError(f"the channel has (users, rx, tx) = {found}, but the System has {expected}; change either")
+        if system.band.shape not in ((), observation.sounding.shape[-4:-3]):
+            raise InputError(
+                f"the System has {system.num_subcarriers} subcarriers, but the channel is of shape "
+                f"{list(observation.sounding.shape)}; give it as [..., subcarriers, users, rx, tx]"
+            )
         if self.tracker is None or observation.earlier is None or not observation.lag:
             return self.estimator(observation)
         return self.tracker(observation, self.estimator)
 
+    def at_chains(self, estimate: Estimate) -> Estimate:
+        """Where the users have phase shifters, the estimate behind those that suit it; otherwise the estimate."""
+        if self.system.rx_network is None or estimate.front is not None:
+            return estimate
+        return estimate.behind(AnalogCombiner(self.system)(estimate.matrix), self.system.band)
+
     def complete(self, precoding: Precoding, estimate: Estimate, noise_var: float) -> Precoding:
-        """`precoding`, with its estimate and the MMSE combiner for that estimate."""
+        """`precoding`, with its estimate, any W_RF that it lacks, and the MMSE combiner for that estimate."""
+        if precoding.rx_analog is not None:
+            estimate = estimate.behind(precoding.rx_analog, self.system.band)
+        estimate = self.at_chains(estimate)
         combiner = MMSECombiner()(per_user(estimate.matrix, precoding.matrix), noise_var)
-        return replace(precoding, combiner=combiner, estimate=estimate)
+        return replace(precoding, combiner=combiner, estimate=estimate).at_antennas()
 
 
 class Bound(nn.Module):
     """An upper bound on the sum rate. It alone is given the true channel, and it returns no precoder."""
 
     note = "bound, true channel"
+    digital = True
 
     def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
         raise NotImplementedError

@@ -50,7 +50,7 @@ class Proposed(Method):
 
     Each realisation iterates while its predicted sum rate rises by more than the share `tolerance`, and
     keeps its best iterate. `stats` has `iterations`, `converged` and `predicted_rate`. Every stage can be
-    replaced by a module with the same call.
+    replaced by a module with the same call. On a band there is one F_RF, and each subcarrier iterates alone.
     """
 
     def __init__(
@@ -77,19 +77,22 @@ class Proposed(Method):
         self.max_iterations, self.tolerance = max_iterations, tolerance
 
     def prepare(self, observation: Observation) -> _Prepared:
-        estimate = self.drift_model(self.estimate(observation), observation)
-        moments, paths = self.moments(estimate), estimate.paths
+        band = self.system.band
+        estimate = self.at_chains(self.drift_model(self.estimate(observation), observation))
+        moments = self.moments(estimate)
+        paths = estimate.paths
         if paths is None and getattr(self.analog, "needs_paths", False):
             paths = PathEstimator(self.system).resolve(estimate.matrix, estimate.error_var)
         analog = self.analog(moments, paths)
-        to_chains = whitener(analog)
-        channel = moments.through(analog @ to_chains)
-        return _Prepared(
-            estimate, analog, _Inputs(to_chains, channel, receive_modes(channel.mean, self.system.num_streams))
-        )
+        to_chains = band.shared(whitener(analog), -3)
+        channel = moments.through(band.shared(analog, -3) @ to_chains)
+        to_chains = to_chains.expand(*channel.mean.shape[:-3], -1, -1)
+        combiner = receive_modes(channel.mean, self.system.num_streams)
+        return _Prepared(estimate, analog, _Inputs(to_chains, channel, combiner))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
-        batch = prepared.analog.shape[:-2]
+        band = self.system.band
+        batch = prepared.inputs.to_chains.shape[:-2]
         inputs = map_tensors(lambda value: value.reshape(batch.numel(), *value.shape[len(batch) :]), prepared.inputs)
         best = self._iterate(inputs, noise_var)
         inputs, rate = replace(inputs, combiner=best.combiner), best.rate
@@ -107,8 +110,9 @@ class Proposed(Method):
         converged = torch.ones_like(iterations).index_fill(0, active, 0)
         best = map_tensors(lambda value: value.reshape((*batch, *value.shape[1:])), best)
         stats = {"iterations": iterations.view(batch), "converged": converged.view(batch), "predicted_rate": best.rate}
-        baseband = unit_power(prepared.inputs.to_chains @ best.precoder, prepared.analog)
-        return Precoding(baseband, prepared.analog, best.combiner, prepared.estimate, stats)
+        stats = {name: band.mean(value, -1) for name, value in stats.items()}
+        baseband = unit_power(prepared.inputs.to_chains @ best.precoder, band.shared(prepared.analog, -3))
+        return Precoding(baseband, prepared.analog, best.combiner, prepared.estimate, stats).at_antennas()
 
     def _iterate(self, inputs: _Inputs, noise_var: float) -> _Iterate:
         """Lines 10 and 11, and the sum rate that the ratio of expected powers predicts."""

@@ -24,7 +24,7 @@ class BitErrorRate(Probe):
     Args:
         order: 4 for QPSK, or 16, 64, ….
         errors: A chunk stops once it has this many errors for each of its realisations.
-        max_symbols: Or after this many symbols for each stream.
+        max_symbols: Or after this many symbols for each stream, which the subcarriers share.
     """
 
     def __init__(self, order: int = 4, errors: int = 20, max_symbols: int = 4096) -> None:
@@ -41,14 +41,17 @@ class BitErrorRate(Probe):
 
     def count(self, downlink: Downlink, generator: torch.Generator) -> tuple[Float[Tensor, " batch"], int]:
         """The bit errors of each realisation, and the bits sent in each."""
-        received, filters, levels = downlink.received, downlink.filters(), self.levels
+        levels, subcarriers = self.levels, downlink.band.size
+        received = downlink.received.flatten(0, -4)
+        filters = downlink.filters().flatten(0, -4)
         batch, users, num_rx, streams = received.shape
         gain = (filters @ received).flatten(1, 2).diagonal(dim1=-2, dim2=-1)[..., None]
-        equalizer, colouring = gain.conj() / positive(power(gain)), torch.linalg.cholesky(downlink.noise)
+        equalizer, colouring = gain.conj() / positive(power(gain)), torch.linalg.cholesky(downlink.noise.flatten(0, -4))
         half_gap, width = math.sqrt(1.5 / (levels**2 - 1)), levels.bit_length() - 1
         errors, sent = received.real.new_zeros(batch), 0
-        while sent < self.max_symbols and errors.sum() < self.errors * batch:
-            size = min(_BLOCK, self.max_symbols - sent)
+        most = math.ceil(self.max_symbols / subcarriers)
+        while sent < most and errors.sum() < self.errors * len(downlink.received):
+            size = min(math.ceil(_BLOCK / subcarriers), most - sent)
             level = torch.randint(levels, (batch, streams, size, 2), generator=generator).to(received.device)
             symbols = torch.view_as_complex((2 * level - (levels - 1)).double() * half_gap)
             noise = colouring @ complex_normal((batch, users, num_rx, size), generator).to(received)
@@ -57,4 +60,4 @@ class BitErrorRate(Probe):
             wrong = (level ^ level >> 1) ^ (decided ^ decided >> 1)
             errors += sum((wrong >> bit & 1).sum((1, 2, 3)) for bit in range(width))
             sent += size
-        return errors, 2 * width * streams * sent
+        return errors.view(-1, subcarriers).sum(-1), 2 * width * streams * subcarriers * sent

@@ -20,14 +20,19 @@ from precoders.base.linalg import (
     whitener,
 )
 from precoders.channels.interferers import Interferers
+from precoders.radio.band import NARROWBAND, Band
 from precoders.radio.dac import dac_distortion
 from precoders.signals.links import Received, interference_covariance, own_streams, split_powers
 from precoders.signals.precoding import Precoding
+
+_LEAST_NEW_DIRECTION = 1e-6  # a singular value of W_RF below this is the rounding of single precision
 
 
 @dataclass(frozen=True)
 class Downlink:
     """What the users receive, in double precision whatever the precoder's.
+
+    Where the users have phase shifters, `rx` counts their chains. On a band every tensor has the subcarrier axis.
 
     Attributes:
         received: `H_k F`.
@@ -38,6 +43,7 @@ class Downlink:
     received: Received
     noise: Complex[Tensor, "... users rx rx"]
     designed: Complex[Tensor, "... users rx user_streams"] | None = None
+    band: Band = NARROWBAND
 
     @classmethod
     def of(
@@ -48,6 +54,7 @@ class Downlink:
         dac_bits: int | None = None,
         interferers: Interferers | None = None,
         designed: bool = False,
+        band: Band = NARROWBAND,
     ) -> "Downlink":
         """Send `precoding` through `channel`.
 
@@ -58,7 +65,7 @@ class Downlink:
         if designed and precoding.combiner is None:
             raise InputError("receiver=designed needs a method that returns its combiner; use receiver=mmse")
         channel, baseband = channel.to(torch.complex128), precoding.baseband.to(torch.complex128)
-        analog = None if precoding.analog is None else precoding.analog.to(torch.complex128)
+        analog = None if precoding.shared_analog is None else precoding.shared_analog.to(torch.complex128)
         seen = channel if analog is None else per_user(channel, analog)
         received, num_rx = per_user(seen, baseband), channel.shape[-2]
         noise = noise_var * (identity(num_rx, seen) + (interferers or Interferers()).covariance(num_rx).to(seen))
@@ -70,10 +77,23 @@ class Downlink:
             noise = noise + backoff * (seen * distortion[..., None, None, :]) @ seen.mH
             received = received * (backoff * (1 - share)).sqrt()
         combiner = precoding.combiner.to(seen.dtype) if designed and precoding.combiner is not None else None
-        return cls(received, noise.expand(*received.shape[:-1], num_rx), combiner)
+        downlink = cls(received, noise.expand(*received.shape[:-1], num_rx), combiner, band)
+        return downlink if precoding.rx_analog is None else downlink._behind(precoding.rx_analog, noise_var)
+
+    def _behind(self, rx_analog: Complex[Tensor, "... users rx chains"], noise_var: float) -> "Downlink":
+        """At the users' chains. A chain that repeats others gets noise alone."""
+        vectors, sizes, _ = torch.linalg.svd(rx_analog.to(torch.complex128), full_matrices=False)
+        filters = self.band.shared(vectors * (sizes > _LEAST_NEW_DIRECTION)[..., None, :], -4).mH
+        idle = identity(filters.shape[-2], filters) - filters @ filters.mH
+        noise = filters @ self.noise @ filters.mH + noise_var * idle
+        designed = None if self.designed is None else filters @ self.designed
+        return Downlink(filters @ self.received, noise, designed, self.band)
 
     def rates(self) -> Float[Tensor, "... users"]:
-        """`log2 det(I + Q_k⁻¹ H_k F_k F_kᴴ H_kᴴ)` in bit/s/Hz, behind the designed combiner if there is one."""
+        """`log2 det(I + Q_k⁻¹ H_k F_k F_kᴴ H_kᴴ)` in bit/s/Hz, averaged over the band.
+
+        It is taken behind the designed combiner if there is one.
+        """
         signal, disturbance = own_streams(self.received), interference_covariance(self.received) + self.noise
         eye = identity(signal.shape[-1], signal)
         if self.designed is not None:
@@ -81,7 +101,8 @@ class Downlink:
             basis = columns @ whitener(columns)
             signal, disturbance = basis.mH @ signal, basis.mH @ disturbance @ basis
             disturbance = disturbance + eye * (diagonal(basis.mH @ basis) < 0.5)[..., None]
-        return torch.linalg.slogdet(eye + signal.mH @ solve_hermitian(disturbance, signal))[1] / math.log(2)
+        nats = torch.linalg.slogdet(eye + signal.mH @ solve_hermitian(disturbance, signal))[1]
+        return self.band.mean(nats, -2) / math.log(2)
 
     def filters(self) -> Complex[Tensor, "... users user_streams rx"]:
         """Each stream's receive filter, as a row of norm 1."""
@@ -107,5 +128,8 @@ class Downlink:
 def sum_rate(
     channel: Complex[Tensor, "... users rx tx"], precoder: Complex[Tensor, "... tx streams"], snr_db: float
 ) -> Float[Tensor, "..."]:
-    """The sum rate in bit/s/Hz with MMSE receivers, ideal DACs and no outside interferers."""
+    """The sum rate in bit/s/Hz with MMSE receivers, ideal DACs and no outside interferers.
+
+    Subcarriers are a batch axis here: the rate of a band is the mean over it.
+    """
     return Downlink.of(channel, Precoding(precoder), 10 ** (-snr_db / 10)).rates().sum(-1).to(channel.real.dtype)

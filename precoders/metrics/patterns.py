@@ -3,27 +3,28 @@
 from collections.abc import Iterator
 
 import torch
+from einops import rearrange
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.base.errors import require
-from precoders.base.linalg import positive, power
+from precoders.base.linalg import energy, positive, power
 from precoders.metrics.trial import Measurement, Probe, Trial
-from precoders.radio.arrays import array_response
+from precoders.radio.arrays import array_response, ramp
 
 _POINTS_PER_DEGREE = 50
 _PLOTTED_EVERY = 10
 
 
 def pattern(
-    beam: Complex[Tensor, "batch tx"], angle: Float[Tensor, "... angles"], spacing: float
+    beam: Complex[Tensor, "batch *polarizations columns"], angle: Float[Tensor, " angles"], spacing: float
 ) -> Float[Tensor, "batch angles"]:
-    """`|a(θ)ᴴ f|²`."""
-    return power((beam[:, None] @ array_response(angle, beam.shape[-1], spacing).mH)[:, 0])
+    """`|a(θ)ᴴ f|²` of a line, summed over any polarisations."""
+    return power(beam @ array_response(angle, beam.shape[-1], spacing).mH).reshape(len(beam), -1, len(angle)).sum(1)
 
 
 def lobes(
-    beam: Complex[Tensor, "batch tx"], aim: Float[Tensor, " batch"], spacing: float
+    beam: Complex[Tensor, "batch *polarizations columns"], aim: Float[Tensor, " batch"], spacing: float
 ) -> dict[str, Float[Tensor, "batch ..."]]:
     """The pattern relative to its peak, and figures of the main lobe.
 
@@ -63,6 +64,9 @@ class BeamPattern(Probe):
     `beam_gain_db` is the gain towards the stream's own user, relative to that of a beam steered there.
     Realisations in which the first stream gets no power are left out.
 
+    On a band this is the subcarrier in the middle. On a panel the pattern is the cut through the user's strongest
+    path along the columns, and its angle is taken from the vertical plane of the broadside.
+
     Args:
         outage_db: `null_outage` is the share of the realisations in which `null_depth_db` is above this.
     """
@@ -73,14 +77,25 @@ class BeamPattern(Probe):
         self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
-        paths, beam, spacing = trial.paths, trial.precoding.matrix[..., 0], trial.system.spacing
-        directions = paths.angles.gather(-1, power(paths.gains).sum(-2).argmax(-1, keepdim=True))[..., 0]
-        figures = lobes(beam, directions[:, 0], spacing)
-        figures["null_depth_db"] = pattern(beam, directions[:, 1:], spacing).mean(-1) / positive(figures.pop("peak"))
-        if directions.shape[-1] > 1:
+        panel, band = trial.system.panel, trial.system.band
+        middle = band.size // 2
+        beam = band.with_axis(trial.precoding.matrix, -3)[:, middle, :, 0]
+        beam = rearrange(beam, "batch (pol element) -> batch pol element", pol=panel.polarizations)
+        strongest = band.mean(power(trial.paths.gains).sum(-2), -3).argmax(-1)
+        steps = band.with_axis(trial.paths.steps(), -4)[:, middle]
+        steps = steps.take_along_dim(strongest[..., None, None], -2)[..., 0, :]
+        towards_users = power(beam @ panel.response(steps).mH).sum(1)
+
+        spacing = panel.spacing * float(band.stretch()[middle])
+        aim = (steps[:, 0, 0] / (2 * torch.pi * spacing)).clamp(-1, 1).asin()
+        down = ramp(-steps[:, 0, -1], panel.rows)
+        cut = torch.einsum("bpcr,br->bpc", beam.unflatten(-1, (panel.columns, panel.rows)), down)
+        figures = lobes(cut, aim, spacing)
+        figures["null_depth_db"] = towards_users[:, 1:].mean(-1) / positive(figures.pop("peak"))
+        if trial.system.num_users > 1:
             figures["null_outage"] = (figures["null_depth_db"] > self.outage_level).double()
-        sent = power(beam).sum(-1)
-        figures["beam_gain_db"] = pattern(beam, directions[:, :1], spacing)[:, 0] / positive(beam.shape[-1] * sent)
+        sent = energy(beam)
+        figures["beam_gain_db"] = towards_users[:, 0] / positive(beam.shape[-1] * sent)
         served = torch.where(sent > 1e-6, 1, torch.nan)
         curve = figures.pop("pattern_db")[:, ::_PLOTTED_EVERY]
         degrees = [round(-90 + point * _PLOTTED_EVERY / _POINTS_PER_DEGREE, 6) for point in range(curve.shape[-1])]

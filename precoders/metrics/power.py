@@ -8,6 +8,7 @@ from torch import Tensor
 
 from precoders.base.errors import require
 from precoders.base.linalg import energy
+from precoders.radio.band import NARROWBAND, Band
 from precoders.signals.precoding import Precoding
 
 
@@ -44,9 +45,9 @@ class PowerModel:
         """What one antenna-to-chain link draws."""
         return self.phase_shifter_w + switched * self.switch_w
 
-    def consumption(self, precoding: Precoding) -> Float[Tensor, "..."]:
-        """Watts, for each realisation."""
-        watts = energy(precoding.matrix) * self.amplifier_w + self.baseband_w
+    def consumption(self, precoding: Precoding, band: Band = NARROWBAND) -> Float[Tensor, "..."]:
+        """Watts, for each realisation. The subcarriers share the budget evenly."""
+        watts = band.mean(energy(precoding.matrix), -1) * self.amplifier_w + self.baseband_w
         if precoding.analog is None:
             return watts + precoding.baseband.shape[-2] * self.chain_w
         links = (precoding.analog != 0).sum(-2).to(watts.dtype)

@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from precoders.base.linalg import energy, positive
 from precoders.metrics.power import PowerModel
 from precoders.metrics.trial import Measurement, Probe, Trial
 from precoders.signals.gaussian import BivariateGaussian
+from precoders.stages.objective import LEAST_RATE
 
 
 class StandardMetrics(Probe):
@@ -23,34 +26,50 @@ class StandardMetrics(Probe):
         self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
-        scene, estimate, rates = trial.scene, trial.precoding.estimate, trial.downlink.rates()
+        yield from (Measurement(*item) for item in (trial.precoding.stats | self._values(trial)).items())
+
+    def _values(self, trial: Trial) -> dict[str, Float[Tensor, " batch"]]:
+        rates = trial.downlink.rates()
         wanted, interfering, noise = trial.downlink.stream_powers()
-        sinr, watts = wanted / positive(interfering + noise), self.power_model.consumption(trial.precoding)
-        values = {
+        sinr = wanted / positive(interfering + noise)
+        watts = self.power_model.consumption(trial.precoding, trial.system.band)
+        return {
             "sum_rate": rates.sum(-1),
             "min_user_rate": rates.amin(-1),
-            "sinr_db": sinr.mean(-1),
-            "sinr_outage": (sinr < self.outage_level).double().mean(-1),
-            "interference_db": interfering.mean(-1),
+            "sum_log_rate": rates.clamp_min(LEAST_RATE).log().sum(-1),
+            "sinr_db": sinr.flatten(1).mean(-1),
+            "sinr_outage": (sinr < self.outage_level).double().flatten(1).mean(-1),
+            "interference_db": interfering.flatten(1).mean(-1),
             "power_w": watts,
             "energy_efficiency": rates.sum(-1) / positive(watts),
+            **_estimation_errors(trial),
+            **_entropy(trial),
+            **{f"user_rate_{user}": rate for user, rate in enumerate(rates.unbind(-1))},
         }
-        if estimate is not None:
-            truths = {} if estimate.predicted else {"nmse_db": scene.snapshots[:, -1]}
-            if scene.observation.earlier is not None:
-                truths["prediction_nmse_db"] = scene.channel
-            for name, truth in truths.items():
-                total = energy(truth).sum(-1)
-                values[name] = torch.where(total > 0, energy(estimate.matrix - truth).sum(-1) / total, torch.nan)
-        entropy = None
-        if estimate is not None and estimate.drift is not None:
-            entropy = estimate.drift.entropy().nan_to_num(torch.nan, neginf=torch.nan).nanmean(-1)
-        elif scene.observation.drift_samples is not None:
-            entropy = BivariateGaussian.fit(scene.observation.drift_samples).entropy()
-        if entropy is not None:
-            values["joint_entropy"] = entropy.nan_to_num(torch.nan, neginf=torch.nan)
-        for name, value in (trial.precoding.stats | values).items():
-            yield Measurement(name, value)
+
+
+def _estimation_errors(trial: Trial) -> dict[str, Float[Tensor, " batch"]]:
+    scene, estimate = trial.scene, trial.precoding.estimate
+    if estimate is None:
+        return {}
+    truths = {} if estimate.predicted else {"nmse_db": scene.snapshots[:, -1]}
+    if scene.observation.earlier is not None:
+        truths["prediction_nmse_db"] = scene.channel
+    errors = {}
+    for name, truth in truths.items():
+        total = energy(truth).flatten(1).sum(-1)
+        errors[name] = torch.where(total > 0, energy(estimate.matrix - truth).flatten(1).sum(-1) / total, torch.nan)
+    return errors
+
+
+def _entropy(trial: Trial) -> dict[str, Float[Tensor, " batch"]]:
+    estimate, samples = trial.precoding.estimate, trial.scene.observation.drift_samples
+    drift = None if estimate is None else estimate.drift
+    if drift is None and samples is not None:
+        drift = BivariateGaussian.fit(samples[:, None])
+    if drift is None:
+        return {}
+    return {"joint_entropy": drift.entropy().nan_to_num(torch.nan, neginf=torch.nan).flatten(1).nanmean(-1)}
 
 
 class ErrorDistribution(Probe):
@@ -59,7 +78,9 @@ class ErrorDistribution(Probe):
     def forward(self, trial: Trial) -> Iterator[Measurement]:
         if (estimate := trial.precoding.estimate) is not None:
             truth = trial.scene.channel if estimate.predicted else trial.scene.snapshots[:, -1]
-            errors = 10 * (energy(estimate.matrix - truth) / positive(energy(truth))).log10()
+            band = trial.system.band
+            error = band.mean(energy(estimate.matrix - truth), -2)
+            errors = 10 * (error / positive(band.mean(energy(truth), -2))).log10()
             levels = torch.linspace(-30, 0, 61, device=errors.device)
             yield Measurement(
                 "error_cdf", (errors[..., None] <= levels).double().mean(-2), ("threshold_db", levels.tolist())

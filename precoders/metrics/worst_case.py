@@ -13,6 +13,8 @@ from precoders.metrics.trial import Measurement, Probe, Trial
 class WorstCaseSINR(Probe):
     """`worst_sinr_db`: the first stream's least SINR as all its user's paths turn by up to `±max_deg`.
 
+    On a band that SINR is the mean over the subcarriers.
+
     Args:
         inr_db: Levels of the run's outside interferers to score at. They change no precoder.
         offsets: Evenly spaced offsets to try.
@@ -32,14 +34,13 @@ class WorstCaseSINR(Probe):
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
         paths, designed = trial.paths, trial.downlink.designed is not None
+        band, dac_bits = trial.system.band, trial.system.dac_bits
         worst = trial.downlink.noise.real.new_full((len(paths.angles), len(self.inr_db)), torch.inf)
         for offset in torch.linspace(-self.max_deg, self.max_deg, self.offsets).deg2rad().tolist():
             channel = replace(paths, angles=paths.angles + offset).matrix()
             for column, level in enumerate(self.inr_db):
                 interferers = replace(trial.interferers, inr_db=level)
-                link = Downlink.of(
-                    channel, trial.precoding, trial.noise_var, trial.system.dac_bits, interferers, designed
-                )
-                worst[:, column] = torch.minimum(worst[:, column], link.sinr()[:, 0])
+                link = Downlink.of(channel, trial.precoding, trial.noise_var, dac_bits, interferers, designed, band)
+                worst[:, column] = torch.minimum(worst[:, column], band.mean(link.sinr()[..., 0], -1))
         yield Measurement("worst_sinr_db", worst, ("inr_db", self.inr_db))
         yield Measurement("worst_sinr_outage", (worst < self.outage_level).double(), ("inr_db", self.inr_db))

@@ -52,6 +52,12 @@ _LABELS = {
     "system.spacing": "Spacing (λ)",
     "system.num_users": "Users",
     "system.num_rf": "RF chains",
+    "system.architecture": "Architecture",
+    "system.bandwidth_hz": "Bandwidth (Hz)",
+    "system.beam_squint": "Beam squint",
+    "system.num_subcarriers": "Subcarriers",
+    "system.num_rx_rf": "Chains at a user",
+    "sum_log_rate": "Sum of the users' log rates",
     "system.phase_bits": "Phase bits",
     "channel.distance_m": "Distance (m)",
     "channel.first_user_deg": "Steering angle (°)",
@@ -84,6 +90,8 @@ _STYLES = {
     "phased_zf": Style("#E69F00", "<", (0, (3, 1, 1, 1, 1, 1))),
     "omp": Style("#882255", ">", (0, (2, 2))),
     "altmin": Style("#9467BD", "P", (0, (5, 1, 1, 1))),
+    "pe_altmin": Style("#44AA99", "d", (0, (1, 1, 4, 1))),
+    "sohrabi_yu": Style("#B2182B", "p", (0, (7, 2, 2, 2))),
 }
 _SPARE_COLORS = ("#AA4499", "#999933", "#332288", "#CC6677", "#117733", "#6699CC", "#661100")
 _SPARE_MARKERS = ("X", "*", "h", "p", "d", "8")

@@ -4,17 +4,45 @@ from typing import Any
 
 # Settings that did not always exist, with the values that say what earlier runs did.
 _ADDED = {"calibration": {"samples": 256, "scale": 1.0}, "outage_db": 0.0}
-_ADDED_TO_CLASS: dict[str, dict[str, Any]] = {"baselines.DBP": {"objective": "efficiency"}}
+_ADDED_TO_SYSTEM = {
+    "num_subcarriers": 1,
+    "carrier_hz": 2.45e9,
+    "bandwidth_hz": 20e6,
+    "num_rows": 1,
+    "num_polarizations": 1,
+    "row_spacing": 0.5,
+    "architecture": "full",
+    "num_rx_rf": None,
+    "beam_squint": None,
+}
+_DISPERSION = {"delay_spread_ns": 100.0, "elevation_deg": [-20, 0], "std_elevation_deg": 3.0}
+_ASCENT = {"_target_": "precoders.RateAscent", "rounds": 100, "step": 0.3, "samples": 4}
+_ADDED_TO_CLASS: dict[str, dict[str, Any]] = {
+    "baselines.DBP": {"objective": "efficiency"},
+    "baselines.DigitalWMMSE": {"objective": "sum_rate", "user_weights": None, "accelerated": False},
+    "precoders.Robust": {"objective": "sum_rate", "climb": None, "ascent": _ASCENT},
+    "precoders.CorrelatedChannel": _DISPERSION,
+    "precoders.ClusteredChannel": _DISPERSION,
+    "precoders.RayleighChannel": {"delay_spread_ns": 100.0},
+}
 
 
 def completed(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings of one point, with those that they lack."""
-    return _ADDED | _with_new_arguments(settings)
+    """The settings of one point of a run, with those that they lack."""
+    return _ADDED | completed_world(settings)
+
+
+def completed_world(settings: dict[str, Any]) -> dict[str, Any]:
+    """The same for what a training shares with a run."""
+    return _with_new_arguments(settings) | {"system": _filled(settings["system"], _ADDED_TO_SYSTEM)}
+
+
+def _filled(node: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    return node | {key: value for key, value in added.items() if key not in node}
 
 
 def _with_new_arguments(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
-    added = _ADDED_TO_CLASS.get(node.get("_target_", ""), {})
     kept = {key: _with_new_arguments(value) for key, value in node.items()}
-    return kept | {key: value for key, value in added.items() if key not in kept}
+    return _filled(kept, _ADDED_TO_CLASS.get(node.get("_target_", ""), {}))

@@ -1,10 +1,12 @@
 """What an estimator makes of an observation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from precoders.base.linalg import orthonormal
+from precoders.radio.band import Band
 from precoders.signals.gaussian import BivariateGaussian
 from precoders.signals.paths import Paths
 
@@ -19,6 +21,7 @@ class Estimate:
         paths: The paths, where they were resolved.
         drift: How each user's paths will move before transmission, where that is modelled.
         predicted: Whether `matrix` is meant for the time of transmission, not of sounding.
+        front: Set where the users have phase shifters. `matrix` then has a row for each of a user's chains.
     """
 
     matrix: Complex[Tensor, "... users rx tx"]
@@ -26,3 +29,25 @@ class Estimate:
     paths: Paths | None = None
     drift: BivariateGaussian | None = None
     predicted: bool = False
+    front: "ReceiverFront | None" = None
+
+    @property
+    def at_antennas(self) -> "Estimate":
+        """The estimate with a row for each of a user's antennas."""
+        return self if self.front is None else self.front.estimate
+
+    def behind(self, analog: Complex[Tensor, "... users rx chains"], band: Band) -> "Estimate":
+        """The channel as the users' chains see it through W_RF, in a basis that keeps the noise white."""
+        whole = self.at_antennas
+        basis = band.shared(orthonormal(analog), -4)
+        paths = whole.paths and whole.paths.behind(basis.mH)
+        return replace(whole, matrix=basis.mH @ whole.matrix, paths=paths, front=ReceiverFront(analog, basis, whole))
+
+
+@dataclass(frozen=True)
+class ReceiverFront:
+    """The users' phase shifters W_RF, an orthonormal basis of them, and the estimate in front of them."""
+
+    analog: Complex[Tensor, "... users rx chains"]
+    basis: Complex[Tensor, "... users rx chains"]
+    estimate: Estimate

@@ -3,31 +3,36 @@
 from dataclasses import dataclass
 
 import torch
+from einops import rearrange
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.base.batching import in_pieces
 from precoders.base.linalg import identity, per_user, power
+from precoders.radio.panel import Panel
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Each user's channel as `mean + Σ_n gains_n e_n + white error`, with independent zero-mean rows e_n.
+    """Each user's channel as `mean + Σ_n gains_n ⊗ e_n + white error`, with independent zero-mean rows e_n.
 
+    The drift moves the azimuth, so e_n runs along the panel's columns, and a path has a gain for each line.
     `E[e_nᴴ e_n] = T_n − m_nᴴ m_n`. The Toeplitz matrix T_n is kept as the spectrum of its circulant
     embedding, so no N_T × N_T matrix is formed. With no drift there are no paths.
 
     Attributes:
         path_means: `m_n = E[e^{jδφ} a(θ_n + δθ)ᴴ]`.
-        spectra: The eigenvalues of the circulant of size 2·N_T that holds `T_n = E[a aᴴ]`.
+        spectra: The eigenvalues of the circulant, twice as large, that holds `T_n = E[a aᴴ]`.
         white_var: The variance of the white error in each entry.
+        panel: `None` for one line.
     """
 
     mean: Complex[Tensor, "... users rx tx"]
-    gains: Complex[Tensor, "... users rx paths"]
-    path_means: Complex[Tensor, "... users paths tx"]
+    gains: Complex[Tensor, "... users rx*lines paths"]
+    path_means: Complex[Tensor, "... users paths columns"]
     spectra: Float[Tensor, "... users paths bins"]
     white_var: Float[Tensor, "... users"]
+    panel: Panel | None = None
 
     @classmethod
     def of_matrix(
@@ -44,16 +49,56 @@ class Moments:
         product = self.mean.mH @ (self.mean @ vectors) + num_rx * self.white_var[..., None, None] * vectors
         if not self.gains.shape[-1]:
             return product
-        strength = power(self.gains).sum(-2, keepdim=True)
-        toeplitz = torch.fft.ifft((strength @ self.spectra).to(vectors.dtype) * torch.fft.fft(vectors.mT, 2 * num_tx))
-        coherent = self.path_means.mH @ (strength.mT * (self.path_means @ vectors))
-        return product + toeplitz[..., :num_tx].mT - coherent
+        panel = self.panel or Panel(num_tx)
+        gains = self.gains.unflatten(-2, (num_rx, -1))
+        # Axes: r a user's antenna, l and m lines, p path, b bin, c column, v vector.
+        pairs = (gains.conj()[..., :, None, :] * gains[..., None, :, :]).sum(-4)
+        lines = panel.to_lines(vectors.mT)
+        response = torch.einsum("...lmp,...pb->...lmb", pairs, self.spectra.to(pairs.dtype))
+        filtered = torch.einsum("...lmb,...vmb->...vlb", response, torch.fft.fft(lines, 2 * panel.columns))
+        toeplitz = torch.fft.ifft(filtered)[..., : panel.columns]
+        along = torch.einsum("...pc,...vmc->...vmp", self.path_means, lines)
+        along = torch.einsum("...lmp,...vmp->...vlp", pairs, along)
+        coherent = torch.einsum("...vlp,...pc->...vlc", along, self.path_means.conj())
+        return product + panel.from_lines(toeplitz).mT - panel.from_lines(coherent).mT
 
     def through(self, analog: Complex[Tensor, "... tx chains"]) -> "EquivalentChannel":
         """The moments of `H_k @ analog`, for an `analog` with orthonormal columns."""
         mean = per_user(self.mean, analog)
         if not self.gains.shape[-1]:
             return EquivalentChannel(mean, None, self.white_var)
+        if self.panel is None or self.panel.num_lines == 1:
+            return EquivalentChannel(mean, self._line_covariance(analog), self.white_var)
+        return EquivalentChannel(mean, self._panel_covariance(analog, self.panel), self.white_var)
+
+    def _panel_covariance(
+        self, analog: Complex[Tensor, "... tx chains"], panel: Panel
+    ) -> Complex[Tensor, "... users rx*rx chains*chains"]:
+        """Each path and bin gives one row over the user's antennas and the chains, and their Gram matrix is taken."""
+        users, num_rx = self.mean.shape[-3:-1]
+        lines = panel.to_lines(analog.mT).flatten(-2)
+
+        def covariance(gains: Tensor, spectra: Tensor, path_means: Tensor, lines: Tensor) -> Tensor:
+            # Axes: n batch, p a user's path, r its antenna, l line, b bin, c column, a chain.
+            gains = gains.unflatten(-1, (num_rx, -1))
+            lines = lines.unflatten(-1, (panel.num_lines, -1))
+            transform = torch.fft.fft(lines, spectra.shape[-1], norm="ortho")
+            rows = torch.einsum("nprl,nalb->npbra", gains, transform)
+            rows = rearrange(rows, "n (user p) b r a -> n user (p b) (r a)", user=users)
+            means = torch.einsum("nprl,npal->npra", gains, torch.einsum("npc,nalc->npal", path_means, lines))
+            means = rearrange(means, "n (user p) r a -> n user p (r a)", user=users)
+            weights = rearrange(spectra, "n (user p) b -> n user (p b) 1", user=users)
+            gram = rows.mH @ (weights * rows) - means.mH @ means
+            return rearrange(gram, "n user (r a) (s b) -> n user (r s) (a b)", r=num_rx, s=num_rx)
+
+        per_path = (values.flatten(-3, -2) for values in (self.gains.mT, self.spectra, self.path_means))
+        item_bytes = analog.element_size() * self.spectra.shape[-3:].numel() * num_rx * analog.shape[-1]
+        return in_pieces(covariance, item_bytes, *per_path, lines)
+
+    def _line_covariance(
+        self, analog: Complex[Tensor, "... tx chains"]
+    ) -> Complex[Tensor, "... users rx*rx chains*chains"]:
+        """On one line all paths share the chains' transform, which takes an eighth of the products."""
         users = self.gains.shape[-3]
         transform = torch.fft.fft(analog, self.spectra.shape[-1], dim=-2, norm="ortho")
 
@@ -65,8 +110,7 @@ class Moments:
 
         pairs, spectra, path_means = (x.flatten(-3, -2) for x in (_outer(self.gains.mT), self.spectra, self.path_means))
         item_bytes = analog.element_size() * analog.shape[-1] ** 2 * transform.shape[-2]
-        dense = in_pieces(covariance, item_bytes, pairs, spectra, transform, path_means @ analog)
-        return EquivalentChannel(mean, dense, self.white_var)
+        return in_pieces(covariance, item_bytes, pairs, spectra, transform, path_means @ analog)
 
 
 @dataclass(frozen=True)

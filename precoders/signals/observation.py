@@ -14,6 +14,8 @@ from precoders.base.errors import require
 class Observation:
     """All that a method may know. It holds neither the true channel nor the true drift parameters.
 
+    On a band, the subcarrier is the axis before the users in `sounding`, `error_var` and `earlier`.
+
     Attributes:
         sounding: With pilots, `Y_kᴴ = H_k Φᴴ + Nᴴ`. Without, the given channel estimate.
         noise_var: σ² on the downlink, at each receive antenna.

@@ -1,6 +1,6 @@
 """What a method returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from jaxtyping import Complex
@@ -13,6 +13,8 @@ from precoders.signals.estimate import Estimate
 class Precoding:
     """A precoder `F = F_RF F_BB` with `‖F‖_F² ≤ 1`. User k owns columns `k·M … k·M + M − 1`.
 
+    On a band, `baseband` and `combiner` have the subcarrier axis, and the phase shifters do not.
+
     Attributes:
         baseband: F_BB, or the whole precoder of a fully digital method.
         analog: F_RF, of modulus `1/√N_T` (zero where a link is switched off); `None` if fully digital.
@@ -20,6 +22,7 @@ class Precoding:
         estimate: The belief that the design rests on, for the NMSE and entropy metrics.
         stats: Values for each realisation, such as `iterations`. Each becomes a metric.
         switched: Whether each link has a switch, which the power model counts.
+        rx_analog: W_RF, of modulus `1/√N_R`, where the users have phase shifters.
     """
 
     baseband: Complex[Tensor, "... chains streams"]
@@ -28,8 +31,25 @@ class Precoding:
     estimate: Estimate | None = None
     stats: dict[str, Tensor] = field(default_factory=dict)
     switched: bool = False
+    rx_analog: Complex[Tensor, "... users rx rx_chains"] | None = None
+
+    @property
+    def shared_analog(self) -> Complex[Tensor, "... tx chains"] | None:
+        """F_RF, shaped to multiply each subcarrier's baseband."""
+        if self.analog is None or self.baseband.ndim != self.analog.ndim + 1:
+            return self.analog
+        return self.analog.unsqueeze(-3) if self.baseband.shape[:-3] == self.analog.shape[:-2] else self.analog
 
     @cached_property
     def matrix(self) -> Complex[Tensor, "... tx streams"]:
         """F."""
-        return self.baseband if self.analog is None else self.analog @ self.baseband
+        analog = self.shared_analog
+        return self.baseband if analog is None else analog @ self.baseband
+
+    def at_antennas(self) -> "Precoding":
+        """A design that was made behind the users' phase shifters, with those, and with W at the antennas."""
+        front = None if self.estimate is None else self.estimate.front
+        if front is None:
+            return self
+        combiner = None if self.combiner is None else front.basis @ self.combiner
+        return replace(self, combiner=combiner, estimate=front.estimate, rx_analog=front.analog)

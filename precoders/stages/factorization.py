@@ -8,6 +8,7 @@ from precoders.base.batching import choose
 from precoders.base.errors import require
 from precoders.base.linalg import (
     diagonal,
+    dominant_columns,
     identity,
     phasor,
     positive,
@@ -35,6 +36,8 @@ class HybridFactorization(nn.Module):
     an entry are exact with continuous phases and `N_RF ≥ 2·K·M`. Otherwise the better of two starts is refined
     by coordinate descent in the metric: a least-squares fit, and, with enough chains, noise-shaped pairs.
 
+    On a band or on sub-arrays, F_RF is the least-squares fit to all subcarriers, and the metric chooses F_BB alone.
+
     Args:
         plain_sweeps: Least-squares sweeps over the chains.
         weighted_sweeps: Sweeps over all entries in the metric.
@@ -46,27 +49,37 @@ class HybridFactorization(nn.Module):
         require(plain_sweeps >= 0, "plain_sweeps", plain_sweeps, "zero or more")
         require(weighted_sweeps >= 0, "weighted_sweeps", weighted_sweeps, "zero or more")
         require(search_width >= 1, "search_width", search_width, "at least 1")
+        self.system = system
+        self.plain_sweeps = plain_sweeps
+        self.weighted_sweeps = weighted_sweeps
         self.search_width = search_width
-        self.system, self.plain_sweeps, self.weighted_sweeps = system, plain_sweeps, weighted_sweeps
 
     def forward(self, target: Target, metric: Metric | None = None) -> tuple[Analog, Baseband]:
-        """F_RF and F_BB, at total power 1. Without a metric the error is the Frobenius norm."""
-        bits, (num_tx, streams) = self.system.phase_bits, target.shape[-2:]
-        metric = identity(num_tx, target) if metric is None else metric
+        """F_RF and F_BB, at power 1 on each subcarrier. Without a metric the error is the Frobenius norm."""
+        band = self.system.band
+        metric = identity(target.shape[-2], target) if metric is None else metric
         metric = metric / positive(diagonal(metric).mean(-1))[..., None, None]
-        paired = self.system.num_rf >= 2 * streams
-        if paired and bits is None:
-            analog = self._padded(exact_pairs(target))
+        if shapes_its_error(self.system):
+            analog = self._in_the_metric(target, metric)
         else:
-            analog = self._least_squares(unit_columns(target))
-            if paired and bits is not None:
-                shaped = self._padded(shaped_pairs(target, metric, bits, self.search_width))
-                analog = choose(
-                    self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1], shaped, analog
-                )
-            for _ in range(self.weighted_sweeps):
-                analog = _weighted_sweep(analog, self._fit(analog, target, metric)[0], target, metric, bits)
-        return analog, unit_power(self._fit(analog, target, metric)[0], analog)
+            columns = band.side_by_side(target)
+            analog = self._least_squares(columns, dominant_columns(columns, self.system.num_rf))
+        shared = band.shared(analog, -3)
+        return analog, unit_power(self._fit(shared, target, metric)[0], shared)
+
+    def _in_the_metric(self, target: Target, metric: Metric) -> Analog:
+        bits = self.system.phase_bits
+        paired = self.system.num_rf >= 2 * target.shape[-1]
+        if paired and bits is None:
+            return self._padded(exact_pairs(target))
+        columns = unit_columns(target)
+        analog = self._least_squares(columns, columns)
+        if paired and bits is not None:
+            shaped = self._padded(shaped_pairs(target, metric, bits, self.search_width))
+            analog = choose(self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1], shaped, analog)
+        for _ in range(self.weighted_sweeps):
+            analog = _weighted_sweep(analog, self._fit(analog, target, metric)[0], target, metric, bits)
+        return analog
 
     def _padded(self, analog: Complex[Tensor, "... tx n"]) -> Analog:
         """Exactly N_RF columns: the given ones first, then fixed random ones."""
@@ -87,14 +100,24 @@ class HybridFactorization(nn.Module):
         error = analog @ baseband - target
         return baseband, diagonal(error.mH @ metric @ error + baseband.mH @ penalty @ baseband).sum(-1)
 
-    def _least_squares(self, target: Target) -> Analog:
+    def _least_squares(self, target: Target, start: Complex[Tensor, "... tx n"]) -> Analog:
         """Coordinate descent on the Frobenius error; the phases are continuous until the last quarter."""
-        analog = self._padded(phase_shifters(target.angle(), None))
+        network = self.system.network
+        analog = network.wired(self._padded(phase_shifters(start.angle(), None)))
         for sweep in range(self.plain_sweeps):
             bits = self.system.phase_bits if 4 * (sweep + 1) > 3 * self.plain_sweeps else None
             baseband = solve_hermitian(regularize(analog.mH @ analog), analog.mH @ target)
-            analog = _descend(analog, target @ baseband.mH, baseband @ baseband.mH, bits, analog.shape[-2])
-        return phase_shifters(analog.angle(), self.system.phase_bits)
+            match = target @ baseband.mH
+            if network.is_full:
+                analog = _descend(analog, match, baseband @ baseband.mH, bits, network.antennas)
+            else:  # an antenna has one chain, so no other can make up for it
+                analog = network.shifters(match.angle(), rounded=bits is not None)
+        return network.shifters(analog.angle())
+
+
+def shapes_its_error(system: System) -> bool:
+    """Whether `HybridFactorization` chooses F_RF in the metric, which takes one subcarrier and a full network."""
+    return system.num_subcarriers == 1 and system.network.is_full
 
 
 def _descend(

@@ -32,16 +32,20 @@ class ChannelMoments(nn.Module):
         drift = map_tensors(lambda value: value[..., None].expand_as(used)[used][:, None], drift)
         nodes, weights = _quadrature(paths, drift)
         angles = paths.angles[used][:, None] + drift.mean_angle + drift.std_angle * nodes
-        frequency, count = spatial_frequency(angles, paths.spacing), paths.num_tx
-        # Both sums are over e^{j n ω}, n = 0 … N_T − 1, so they share their sines.
+        frequency = spatial_frequency(angles, paths.spacing)
+        if paths.column_scales is not None:
+            frequency = frequency * paths.column_scales[used][:, None]
+        count = paths.panel.columns
+        # Both sums are over e^{j n ω}, for each column n, so they share their sines.
         turn = drift.mean_phase + drift.rho * drift.std_phase * nodes + frequency * ((count - 1) / 2)
         rotation = weights * (-drift.conditional_std.square() / 2).exp() * phasor(-turn)
         both = torch.stack([rotation, weights.to(rotation.dtype).expand_as(rotation)], -2)
         conjugate_means, lags = ramp_sum(both, frequency, 0, count).unbind(-2)
         path_means, spectra = lags.new_zeros(*used.shape, count), nodes.new_zeros(*used.shape, 2 * count)
         path_means[used], spectra[used] = conjugate_means.conj(), torch.fft.hfft(lags, 2 * count)
-        mean = paths.gains @ path_means + remainder
-        return Moments(mean, paths.gains, path_means, spectra, estimate.error_var + white_var)
+        gains = paths.line_gains()
+        mean = paths.panel.from_lines((gains @ path_means).unflatten(-2, (-1, paths.panel.num_lines))) + remainder
+        return Moments(mean, gains, path_means, spectra, estimate.error_var + white_var, paths.panel)
 
 
 def drifted_remainder(
@@ -57,7 +61,11 @@ def _quadrature(paths: Paths, drift: BivariateGaussian) -> tuple[Float[Tensor, "
     """Nodes and weights for a standard normal z, with tails and aliasing near 1e-6, or 1e-9 in double precision."""
     like = paths.angles
     reach = 6.5 if like.dtype == torch.float64 else 5.0
-    slope = 2 * math.pi * paths.spacing * paths.num_tx * drift.std_angle + (drift.rho * drift.std_phase).abs()
+    scale = 1.0 if paths.column_scales is None else float(paths.column_scales.max())
+    slope = (
+        2 * math.pi * paths.spacing * scale * paths.panel.columns * drift.std_angle
+        + (drift.rho * drift.std_phase).abs()
+    )
     half = math.ceil(reach * (float(slope.max()) + reach) / (2 * math.pi))
     nodes = torch.linspace(-reach, reach, 2 * half + 1, dtype=like.dtype, device=like.device)
     return nodes, (-nodes.square() / 2).softmax(0)

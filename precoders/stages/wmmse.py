@@ -21,6 +21,7 @@ from precoders.base.linalg import (
 )
 from precoders.signals.links import Received, interference_covariance, own_streams
 from precoders.stages.linear import LinearPrecoder
+from precoders.stages.objective import Weights
 
 Noise = float | Float[Tensor, "... users"]
 _NEWTON_STEPS = 8
@@ -32,6 +33,10 @@ class Surrogate:
 
     quadratic: Complex[Tensor, "... tx tx"]
     linear: Complex[Tensor, "... tx streams"]
+
+    def towards(self, latest: "Surrogate", share: float) -> "Surrogate":
+        """One step of a running average."""
+        return Surrogate(self.quadratic.lerp(latest.quadratic, share), self.linear.lerp(latest.linear, share))
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Receivers:
     noise_cost: Float[Tensor, "..."]
 
     @classmethod
-    def of(cls, received: Received, noise_var: Noise, weights: Float[Tensor, " users"] | None = None) -> "Receivers":
+    def of(cls, received: Received, noise_var: Noise, weights: Weights = None) -> "Receivers":
         """The receivers for `received = H_k F`."""
         signal = own_streams(received)
         matched = solve_hermitian(regularize(interference_covariance(received), noise_var), signal).mH
@@ -66,7 +71,9 @@ class Receivers:
             filters, targets = torch.linalg.solve_triangular(lower, matched, upper=False), lower.mH
         rates = 2 * diagonal(targets).log().sum(-1)
         if weights is not None:
-            filters, targets = (filters * weights.sqrt()[:, None, None], targets * weights.sqrt()[:, None, None])
+            roots = (weights(rates) if callable(weights) else weights).sqrt()[..., None, None]
+            filters = filters * roots
+            targets = targets * roots
         return cls(filters, targets, rates, (noise_var * energy(filters)).sum(-1))
 
     def terms(
@@ -92,21 +99,20 @@ class WMMSE(nn.Module):
     def __init__(self, num_streams: int = 1, iterations: int = 30) -> None:
         super().__init__()
         require(iterations >= 1, "iterations", iterations, "at least 1")
-        self.num_streams, self.iterations = num_streams, iterations
-        self.start = LinearPrecoder()
+        self.num_streams = num_streams
+        self.iterations = iterations
 
     def forward(
         self,
         channel: Complex[Tensor, "... users rx tx"],
         noise_var: Noise,
-        weights: Float[Tensor, " users"] | None = None,
+        weights: Weights = None,
         start: Complex[Tensor, "... tx streams"] | None = None,
     ) -> Complex[Tensor, "... tx streams"]:
         """Without a `start`, it begins at regularised zero forcing on each user's strongest eigenmodes."""
         users, num_rx = channel.shape[-3:-1]
         if start is None:
-            total_noise = (noise_var * torch.ones_like(channel[..., 0, 0].real)).sum(-1) * self.num_streams
-            start = self.start(mode_rows(channel, self.num_streams), total_noise)
+            start = _regularized_start(channel, noise_var, self.num_streams)
         stacked = channel.flatten(-3, -2)
         gram = (stacked @ stacked.mH).unflatten(-2, (users, num_rx))
         received = per_user(channel, start)
@@ -117,6 +123,42 @@ class WMMSE(nn.Module):
             mixing = _within_budget((filters @ cross).flatten(-3, -2), receivers.target_matrix())
             received = per_user(cross, mixing)
         return unit_power((filters @ channel).flatten(-3, -2).mH @ mixing)
+
+
+class AcceleratedWMMSE(nn.Module):
+    """WMMSE with momentum, for where the plain iteration creeps: at high SNR, and under weights that move.
+
+    It has the call of `WMMSE`. The noise is scaled with the power, which makes the multiplier a closed form.
+    """
+
+    def __init__(self, num_streams: int = 1, steps: int = 60, momentum: float = 0.85) -> None:
+        super().__init__()
+        self.num_streams = num_streams
+        self.steps = steps
+        self.momentum = momentum
+
+    def forward(
+        self, channel: Complex[Tensor, "... users rx tx"], noise_var: Noise, weights: Weights = None
+    ) -> Complex[Tensor, "... tx streams"]:
+        """The precoder at power 1."""
+        row_space = torch.linalg.qr(channel.flatten(-3, -2).mH)[0]
+        channel = per_user(channel, row_space)
+        solution = precoder = _regularized_start(channel, noise_var, self.num_streams)
+        for step in range(self.steps):
+            receivers = Receivers.of(per_user(channel, precoder), noise_var, weights)
+            rows = (receivers.filters @ channel).flatten(-3, -2)
+            mixing = solve_hermitian(regularize(rows @ rows.mH, receivers.noise_cost), receivers.target_matrix())
+            previous, solution = solution, unit_power(rows.mH @ mixing)
+            momentum = self.momentum if 0 < step < 0.9 * self.steps else 0
+            precoder = unit_power(solution + momentum * (solution - previous))
+        return row_space @ solution
+
+
+def _regularized_start(
+    channel: Complex[Tensor, "... users rx n"], noise_var: Noise, num_streams: int
+) -> Complex[Tensor, "... n streams"]:
+    total_noise = (noise_var * torch.ones_like(channel[..., 0, 0].real)).sum(-1) * num_streams
+    return LinearPrecoder()(mode_rows(channel, num_streams), total_noise)
 
 
 def _within_budget(gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, "... n n"]) -> Complex[Tensor, "... n n"]:

@@ -10,7 +10,7 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import InputError
-from precoders.base.linalg import energy, power
+from precoders.base.linalg import energy
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scenario
 from precoders.metrics.downlink import Downlink
@@ -33,35 +33,45 @@ class Setup:
     seed: int
     interferers: Interferers
     designed: bool
+    num_realizations: int
 
     def downlink(self, channel: Complex[Tensor, "... users rx tx"], precoding: Precoding, noise_var: float) -> Downlink:
         """The one way in which every method is scored."""
-        return Downlink.of(
-            channel, precoding, noise_var, self.scenario.system.dac_bits, self.interferers, self.designed
-        )
-
-    def check(self, label: str, precoding: Precoding, batch: int) -> None:
-        """Refuse to score a precoder that the system could not transmit."""
         system = self.scenario.system
+        return Downlink.of(channel, precoding, noise_var, system.dac_bits, self.interferers, self.designed, system.band)
+
+    def checked(self, label: str, precoding: Precoding, batch: int) -> Precoding:
+        """The precoding to score, unless the system could not transmit it."""
         if not isinstance(precoding, Precoding):
             raise InputError(f"method {label} must return a precoders.Precoding, got {type(precoding).__name__}")
-        analog, shape = precoding.analog, (batch, system.num_tx, system.total_streams)
-        faults = {
-            f"an F that is not of shape {list(shape)}": precoding.matrix.shape != shape,
-            "a precoder that is not finite, or whose power is over 1": not (
-                energy(precoding.matrix) <= 1 + _TOLERANCE
-            ).all(),
-        }
-        if analog is not None:
-            moduli = power(analog[analog != 0] if precoding.switched else analog) * system.num_tx
-            faults[f"more than {system.num_rf} RF chains"] = analog.shape[-1] > system.num_rf
-            faults["an F_RF that is not of modulus 1/√N_T"] = bool(((moduli - 1).abs() > _TOLERANCE).any())
-            if system.phase_bits is not None:
-                steps = analog.angle() * 2**system.phase_bits / (2 * torch.pi)
-                faults["an F_RF that is off the phase grid"] = bool(((steps - steps.round()).abs() > _TOLERANCE).any())
-        for fault, found in faults.items():
-            if found:
-                raise InputError(f"method {label} returned {fault}; correct the method")
+        precoding = precoding.at_antennas()
+        if fault := self._transmitter_fault(precoding, batch) or self._receiver_fault(precoding, batch):
+            raise InputError(f"method {label} returned {fault}; correct the method")
+        return precoding
+
+    def _transmitter_fault(self, precoding: Precoding, batch: int) -> str | None:
+        system, analog = self.scenario.system, precoding.analog
+        if analog is not None and analog.ndim > 3:
+            return f"an F_RF of shape {list(analog.shape)}, where one matrix has to serve the whole band"
+        shape = (batch, *system.band.shape, system.num_tx, system.total_streams)
+        if precoding.matrix.shape != shape:
+            return f"an F that is not of shape {list(shape)}"
+        if not (energy(precoding.matrix) <= 1 + _TOLERANCE).all():
+            return "a precoder that is not finite, or whose power is over 1"
+        fault = None if analog is None else system.network.fault(analog, precoding.switched)
+        return fault and f"an F_RF that {fault}"
+
+    def _receiver_fault(self, precoding: Precoding, batch: int) -> str | None:
+        system, analog = self.scenario.system, precoding.rx_analog
+        if system.rx_network is None:
+            return None if analog is None else "a W_RF, though system.num_rx_rf is not set"
+        if analog is None:
+            return "no W_RF, which system.num_rx_rf asks for and Method.complete adds"
+        shape = (batch, system.num_users, system.num_rx, system.num_rx_rf)
+        if analog.shape != shape or not analog.isfinite().all():
+            return f"a W_RF that is not finite, or not of shape {list(shape)}"
+        fault = system.rx_network.fault(analog)
+        return fault and f"a W_RF that {fault}"
 
 
 def series(label: str, columns: dict[str, Any], start: int, measurement: Measurement) -> Series:

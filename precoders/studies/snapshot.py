@@ -11,7 +11,7 @@ from torch import Tensor
 
 from precoders.base.batching import map_tensors
 from precoders.base.randomness import seeded
-from precoders.channels.scenario import Scene
+from precoders.channels.scenario import BLOCK, Scene
 from precoders.methods.base import Bound, Method
 from precoders.metrics.trial import Measurement, Trial
 from precoders.studies.series import Series
@@ -25,15 +25,26 @@ class SnapshotStudy:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        self._kept: dict[tuple[int, int, float], Scene] = {}
 
     def run(self, start: int, stop: int, save: SaveTensors) -> Iterator[Series]:
         """Measure realisations `start … stop − 1`."""
         setup = self.setup
         for group in [[snr] for snr in setup.snr_db] if setup.scenario.csi.follows_snr else [setup.snr_db]:
-            scene = setup.scenario.draw(stop, group[0], setup.seed, start)
+            scene = self._scene(start, stop, group[0])
             for label, method in setup.methods.items():
                 for snr_db, measurement in self._measure(label, method, scene, group, start, save):
                     yield series(label, {"snr_db": snr_db}, start, measurement)
+
+    def _scene(self, start: int, stop: int, snr_db: float) -> Scene:
+        """Draws come in blocks, and a block that small chunks share is kept until the last of them."""
+        setup = self.setup
+        first = start - start % BLOCK
+        last = min(stop + -stop % BLOCK, max(setup.num_realizations, stop))
+        key = (first, last, snr_db)
+        scene = self._kept.get(key) or setup.scenario.draw(last, snr_db, setup.seed, first)
+        self._kept = {key: scene} if stop < last else {}
+        return map_tensors(lambda value: value[start - first : stop - first], scene)
 
     def _measure(
         self, label: str, method: torch.nn.Module, scene: Scene, snrs: list[float], start: int, save: SaveTensors
@@ -49,13 +60,14 @@ class SnapshotStudy:
         for snr_db in snrs:
             noise_var = 10 ** (-snr_db / 10)
             if isinstance(method, Bound):
-                yield snr_db, Measurement("sum_rate", method(scene.channel.to(torch.complex128), noise_var))
+                bound = method(scene.channel.to(torch.complex128), noise_var)
+                yield snr_db, Measurement("sum_rate", setup.scenario.system.band.mean(bound, -1))
                 continue
             if isinstance(method, Method) and staged:
                 precoding, own_ms = self._timed(partial(method.design, prepared, noise_var))
             else:
                 precoding, own_ms = self._timed(partial(method, replace(observation, noise_var=noise_var)))
-            setup.check(label, precoding, count)
+            precoding = setup.checked(label, precoding, count)
             save(label, snr_db, scene.channel, precoding)
             downlink = setup.downlink(scene.channel, precoding, noise_var)
             for probe in setup.probes:

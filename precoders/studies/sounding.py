@@ -75,6 +75,8 @@ class SoundingStudy:
         require(validation_realizations >= 1, "validation_realizations", validation_realizations, "at least 1")
         if scenario.channel.num_steps is not None:
             raise InputError("the sounding study needs validation draws of its own; use a generated channel")
+        if scenario.system.band.shape:
+            raise InputError("the sounding study follows one subcarrier; set system.num_subcarriers=1")
         if len(setup.probes) > 1:
             raise InputError("the sounding study measures its net rate alone; leave probes unset")
         self.methods = {label: method for label, method in setup.methods.items() if isinstance(method, Method)}
@@ -170,8 +172,7 @@ class SoundingStudy:
             due = rule(age, drift) | (step == 1)
             if step >= self.warm_up:
                 held.belief = replace(belief, drift=drift)
-                precoding = method(blank)
-                self.setup.check(type(method).__name__, precoding, len(truth))
+                precoding = self.setup.checked(type(method).__name__, method(blank), len(truth))
                 rate = self.setup.downlink(truth[:, step], precoding, blank.noise_var).rates().sum(-1)
                 rates.append(rate * (1 - self.cost * due.sum(-1)))
                 sounded.append(due.double().mean(-1))

@@ -1,0 +1,37 @@
+"""The wideband hybrid design of Sohrabi and Yu."""
+
+from torch import nn
+
+from baselines.factoring import wmmse_baseband
+from precoders.base.errors import require
+from precoders.methods.base import Method
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.precoding import Precoding
+from precoders.stages.log_det import log_det_phases
+from precoders.stages.wmmse import WMMSE
+
+
+class SohrabiYu(Method):
+    """F_RF maximises `log det(I + F_RFᴴ R F_RF / (N_RF σ²))` for the band's mean `R = Σ_k H_kᴴ H_k`; then WMMSE.
+
+    Args:
+        sweeps: Passes of the coordinate ascent over all phase shifters.
+    """
+
+    def __init__(
+        self, system: System, sweeps: int = 8, estimator: nn.Module | None = None, tracker: nn.Module | None = None
+    ) -> None:
+        super().__init__(system, estimator, tracker)
+        require(sweeps >= 1, "sweeps", sweeps, "at least 1")
+        self.sweeps = sweeps
+        self.solver = WMMSE(system.num_streams)
+
+    def design(self, prepared: Estimate, noise_var: float) -> Precoding:
+        band, network = self.system.band, self.system.network
+        rows = band.stacked(prepared.matrix).flatten(-3, -2)
+        # The budget is spread evenly over the chains, and a sub-array's column has the norm 1/√N_RF.
+        share = 1 / network.chains if network.is_full else 1
+        analog = log_det_phases(rows.mH @ rows * (share / noise_var), network, self.sweeps)
+        baseband = wmmse_baseband(self.solver, prepared.matrix, band.shared(analog, -3), noise_var)
+        return self.complete(Precoding(baseband, analog), prepared, noise_var)

@@ -1,0 +1,15 @@
+# @package _global_
+defaults:
+  - override /mismatch: none
+
+channel:
+  _target_: precoders.TR38901Channel
+  model: uma              # or umi, cdl_a ... cdl_e
+  speed_kmh: 0.0
+  step_ms: 1.0            # between the steps of csi.history and csi.lag
+  indoor_share: null      # uma and umi; null: the standard's 0.8
+  path_loss: false        # uma and umi; with shadowing
+  delay_spread_ns: 100.0  # CDL
+  sector_deg: [-60, 60]   # CDL: the range by which each user's profile is turned
+  normalize: drop         # or user, none
+  training_drops: 2000

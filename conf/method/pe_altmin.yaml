@@ -1,0 +1,5 @@
+_target_: baselines.PEAltMin
+rounds: 50
+refit_baseband: true
+estimator: paths
+tracker: null

@@ -1,0 +1,4 @@
+_target_: baselines.SohrabiYu
+sweeps: 8
+estimator: paths
+tracker: null

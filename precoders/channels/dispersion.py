@@ -1,0 +1,72 @@
+"""What a band and a panel add to a model's paths: delay, elevation and polarisation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from einops import rearrange
+from jaxtyping import Complex, Float, Int
+from torch import Tensor
+
+from precoders.base.errors import require, require_range
+from precoders.base.linalg import phasor, unit_columns
+from precoders.base.randomness import complex_normal, normal, uniform
+from precoders.radio.arrays import ramp, spatial_frequency
+from precoders.radio.system import System
+from precoders.signals.paths import Paths
+
+PerPath = Float[Tensor, "batch users paths"]
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """Each is drawn last, and only where the system can see it, so the azimuths and gains are those of one carrier.
+
+    A path's polarisation is uniform over all states.
+
+    Attributes:
+        delay_spread_ns: The mean of a cluster's exponential delay.
+        elevation_deg: The range of a user's mean elevation, above the horizon.
+        std_elevation_deg: The Gaussian spread of its paths about that.
+    """
+
+    delay_spread_ns: float
+    elevation_deg: Sequence[float]
+    std_elevation_deg: float
+
+    def __post_init__(self) -> None:
+        require(self.delay_spread_ns >= 0, "delay_spread_ns", self.delay_spread_ns, "zero or positive")
+        require_range("elevation_deg", self.elevation_deg, -90, 90)
+        require(self.std_elevation_deg >= 0, "std_elevation_deg", self.std_elevation_deg, "zero or positive")
+
+    def paths(
+        self,
+        system: System,
+        departure: PerPath,
+        arrival: PerPath,
+        gain: Complex[Tensor, "batch users paths"],
+        cluster: Int[Tensor, " paths"],
+        generator: torch.Generator,
+    ) -> Paths:
+        """The paths on the system's band and panel. Cluster 0 is the line of sight, which has no delay or spread."""
+        band, panel = system.band, system.panel
+        elevation = self._elevations(departure.shape, cluster, generator) if panel.rows > 1 else None
+        ports = gain[..., None]
+        if panel.polarizations > 1:
+            ports = ports * math.sqrt(2) * unit_columns(complex_normal((*gain.shape, 2, 1), generator))[..., 0]
+        ports = ports[:, None]
+        if band.size > 1:
+            delay_s = self._delays_s(departure.shape, cluster, generator)
+            ports = ports * phasor(-2 * math.pi * band.offsets_hz()[:, None, None] * delay_s[:, None])[..., None]
+        received = ramp(spatial_frequency(arrival, 0.5)[:, None] * band.stretch()[:, None, None], system.num_rx)
+        gains = rearrange(ports[..., None, :] * received[..., None], "... path rx pol -> ... (rx pol) path")
+        return Paths.on(panel, band, departure, elevation, band.without_axis(gains, -4))
+
+    def _elevations(self, shape: torch.Size, cluster: Int[Tensor, " paths"], generator: torch.Generator) -> PerPath:
+        mean = uniform((*shape[:-1], 1), self.elevation_deg[0], self.elevation_deg[1], generator)
+        return (mean + self.std_elevation_deg * normal(shape, generator) * (cluster > 0)).deg2rad()
+
+    def _delays_s(self, shape: torch.Size, cluster: Int[Tensor, " paths"], generator: torch.Generator) -> PerPath:
+        exponentials = -(-uniform((*shape[:-1], int(cluster.max()) + 1), 0, 1, generator)).log1p()
+        return 1e-9 * self.delay_spread_ns * exponentials[..., cluster] * (cluster > 0)

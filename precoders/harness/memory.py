@@ -1,0 +1,61 @@
+"""How much memory a run needs, and how many realisations go into a chunk."""
+
+import math
+
+import torch
+
+from precoders.base.errors import InputError
+from precoders.channels.base import Channel
+from precoders.channels.scenario import BLOCK
+from precoders.radio.system import System
+from precoders.results.settings import Settings
+
+_CHUNK_BYTES = 600 * 2**20
+_LARGEST_CHUNK = 10 * BLOCK
+
+
+def chunk_size(settings: Settings, channel: Channel, dtype: torch.dtype, trials: int) -> int:
+    """The chunk size, after refusing a run whose estimated memory is past `max_memory_gb`.
+
+    A stored run resumes by its chunks' names, so the size for given settings must never change.
+    """
+    per_realization = dtype.itemsize * _working_entries(settings, channel.system)
+    chunk = settings["chunk_size"] or min(max(_CHUNK_BYTES // per_realization, 1), _LARGEST_CHUNK)
+    if not settings["chunk_size"] and chunk > BLOCK:
+        chunk -= chunk % BLOCK
+    working = min(chunk, settings["num_realizations"]) * per_realization
+    results = (400 + 16 * channel.system.num_users) * trials * len(settings["methods"])
+    needed = (working + _drawing_bytes(settings, channel) + results) / 2**30
+    if needed > settings["max_memory_gb"]:
+        raise InputError(
+            f"this run needs about {needed:,.1f} GB, past max_memory_gb={settings['max_memory_gb']:g}; raise that, "
+            "or lower chunk_size, num_realizations, or the antennas, users or subcarriers of the system"
+        )
+    return chunk
+
+
+def _size(settings: Settings, group: str, key: str) -> int:
+    value = settings[group].get(key)
+    return value if type(value) is int and value > 0 else 1
+
+
+def _working_entries(settings: Settings, system: System) -> int:
+    """The complex numbers that the methods hold for one realisation."""
+    estimation = system.num_users * system.num_tx * (96 * _size(settings, "csi", "history") + 64 * system.num_rx)
+    surrogates = 8 * system.num_tx**2
+    moments = 4 * system.num_users * (system.num_rf * system.num_rx) ** 2
+    return system.num_subcarriers * (estimation + surrogates + moments)
+
+
+def _drawing_bytes(settings: Settings, channel: Channel) -> int:
+    """For one block of scenes, in double precision."""
+    system = channel.system
+    steps = _size(settings, "csi", "history") + _size(settings, "csi", "lag")
+    paths = math.prod(_size(settings, "channel", key) for key in ("num_paths", "num_clusters", "num_rays"))
+    measurements = _size(settings, "csi", "num_slots") * system.num_rf
+    rows = BLOCK * steps * system.num_subcarriers * system.num_users * system.num_rx
+    scenes = 64 * rows * (system.num_tx + measurements + paths * math.isqrt(system.num_tx))
+    calibrated = BLOCK * _size(settings, "csi", "lag") + min(settings["num_realizations"], _LARGEST_CHUNK)
+    calibration = 64 * _size(settings, "calibration", "samples") * calibrated
+    pilots = 48 * measurements * system.num_tx
+    return scenes + calibration + pilots + steps * getattr(channel, "bytes_per_step", 0)

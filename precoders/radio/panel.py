@@ -1,0 +1,93 @@
+"""The base station's antennas."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from einops import rearrange
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from precoders.radio.arrays import element_offsets, frequency_grid, ramp
+
+Steps = Float[Tensor, "... axes"]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A planar array in Sionna's antenna order: polarisation, then column, then row from the top.
+
+    A plane wave is given by its *steps*: the phase from one column to the next, and, where there is more than one
+    row, from one row to the next. A *line* is one row of one polarisation. Spacings are in wavelengths.
+    """
+
+    columns: int
+    rows: int = 1
+    polarizations: int = 1
+    spacing: float = 0.5
+    row_spacing: float = 0.5
+
+    @property
+    def num_tx(self) -> int:
+        """All antennas."""
+        return self.polarizations * self.columns * self.rows
+
+    @property
+    def num_lines(self) -> int:
+        """The rows of all polarisations."""
+        return self.polarizations * self.rows
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The antennas along each axis that has a step."""
+        return (self.columns,) if self.rows == 1 else (self.columns, self.rows)
+
+    @property
+    def largest_steps(self) -> tuple[float, ...]:
+        """The step along each axis of a wave that travels along it."""
+        return (2 * math.pi * self.spacing, 2 * math.pi * self.row_spacing)[: len(self.sizes)]
+
+    def steps(self, azimuth: Float[Tensor, "..."], elevation: Float[Tensor, "..."]) -> Steps:
+        """`(2π d sin θ cos ψ, −2π d_row sin ψ)` towards the azimuth θ and the elevation ψ above the horizon."""
+        sines = torch.stack([azimuth.sin() * elevation.cos(), -elevation.sin()], -1)
+        return sines[..., : len(self.sizes)] * sines.new_tensor(self.largest_steps)
+
+    def offsets(self, like: Tensor) -> Float[Tensor, "axes elements"]:
+        """The place of each element of one polarisation, counted from the centre."""
+        return _pairs([element_offsets(size, like) for size in self.sizes]).mT
+
+    def response(self, steps: Steps) -> Complex[Tensor, "... elements"]:
+        """The array response of one polarisation."""
+        across = ramp(steps[..., 0], self.columns)
+        down = ramp(steps[..., -1], self.rows)
+        return rearrange(across[..., :, None] * down[..., None, :], "... column row -> ... (column row)")
+
+    def grid(self, oversampling: int, like: Tensor) -> Float[Tensor, "beams axes"]:
+        """Evenly spaced steps that cover one period, `oversampling` for each antenna along each axis."""
+        return _pairs([frequency_grid(oversampling * size if size > 1 else 1, like) for size in self.sizes])
+
+    def beams(self, oversampling: int, like: Tensor) -> Complex[Tensor, "beams tx"]:
+        """The rows `aᴴ` on that grid, on one polarisation at a time."""
+        rows = self.response(-self.grid(oversampling, like))
+        return torch.block_diag(*[rows] * self.polarizations)
+
+    def codebook(self, oversampling: int, like: Tensor) -> Complex[Tensor, "beams tx"]:
+        """The rows `aᴴ` on that grid at constant modulus: a second polarisation follows in each of four phases."""
+        rows = self.response(-self.grid(oversampling, like))
+        if self.polarizations == 1:
+            return rows
+        return torch.cat([torch.cat([rows, 1j**quarter * rows], -1) for quarter in range(4)])
+
+    def to_lines(self, values: Complex[Tensor, "... tx"]) -> Complex[Tensor, "... lines columns"]:
+        """Values at the antennas, line by line."""
+        pattern = "... (pol column row) -> ... (pol row) column"
+        return rearrange(values, pattern, pol=self.polarizations, row=self.rows)
+
+    def from_lines(self, values: Complex[Tensor, "... lines columns"]) -> Complex[Tensor, "... tx"]:
+        """The inverse of `to_lines`."""
+        return rearrange(values, "... (pol row) column -> ... (pol column row)", row=self.rows)
+
+
+def _pairs(axes: list[Tensor]) -> Float[Tensor, "points axes"]:
+    """Every combination, with the last axis fastest."""
+    return torch.cartesian_prod(*axes).reshape(-1, len(axes))

@@ -1,0 +1,77 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import j0
+
+import precoders as p
+
+SYSTEM = p.System(16, 4, 2, num_subcarriers=4, num_rows=2, num_polarizations=2)
+
+
+@pytest.fixture
+def sionna():
+    return pytest.importorskip("sionna.phy")
+
+
+def scenario(model, system=SYSTEM, csi=None, **settings):
+    channel = p.TR38901Channel(system, model, **settings)
+    return p.Scenario(channel.system, channel, csi or p.PerfectCSI(), p.NoMismatch())
+
+
+@pytest.mark.parametrize("model", ["uma", "umi", "cdl_c", "cdl_d"])
+def test_draws_follow_our_seed_alone_and_leave_sionnas(model, sionna):
+    draws = []
+    for own_seed in (1, 2):
+        sionna.config.seed = own_seed
+        states = sionna.config.torch_rng("cpu").get_state(), torch.get_rng_state()
+        draws.append(scenario(model).draw(7, 10, start=4 + own_seed).channel[-1])
+        assert all(map(torch.equal, states, (sionna.config.torch_rng("cpu").get_state(), torch.get_rng_state())))
+    assert torch.equal(*draws) and draws[0].shape == (4, 2, 2, 16)
+    assert float(draws[0].abs().square().mean()) == pytest.approx(1, rel=1e-5)
+    assert not torch.allclose(draws[0], scenario(model).draw(7, 10, seed=1).channel[-1], atol=0.1)
+
+
+def test_the_first_import_leaves_torchs_seed(sionna):
+    code = "import torch, precoders as p; s = torch.get_rng_state(); p.TR38901Channel(p.System()); "
+    subprocess.run([sys.executable, "-c", code + "assert torch.equal(s, torch.get_rng_state())"], check=True)
+
+
+def test_the_band_is_sionnas_frequency_response(sionna, generator, monkeypatch):
+    channel = p.TR38901Channel(SYSTEM, "umi", normalize="none")
+    taps = channel._urban(2, 1, generator)
+    monkeypatch.setattr(channel, "_urban", lambda *_: taps)
+    frequencies = torch.tensor([-7.5e6, -2.5e6, 2.5e6, 7.5e6])
+    expected = sionna.channel.cir_to_ofdm_channel(frequencies, taps[0][:, :, :, None], taps[1][:, :, None])
+    found = channel(2, generator).snapshots.to(torch.complex64)
+    torch.testing.assert_close(found, expected[:, :, :, 0].permute(0, 4, 5, 1, 2, 3), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("model", ["umi", "cdl_c"])
+def test_moving_users_age_about_as_in_clarkes_model(model, sionna):
+    system = p.System(4, 4, 4, 1)
+    scene = scenario(model, system, speed_kmh=100, normalize="user").draw(50, 10)
+    correlation = (scene.channel * scene.snapshots[:, -1].conj()).mean().real
+    assert scene.observation.lag == 1
+    assert float(correlation) == pytest.approx(j0(2 * np.pi * 100 / 3.6 * 2.45e9 / 3e8 * 1e-3), abs=0.12)
+    longer = scenario(model, system, p.PerfectCSI(3, 2), speed_kmh=100, normalize="user").draw(2, 10)
+    torch.testing.assert_close(longer.snapshots[:, 1], scene.channel[:2])
+
+
+def test_dlp_trains_on_it_and_runs_on_its_panel_and_band(sionna, train, evaluate, rows):
+    world = ["channel=3gpp", "channel.training_drops=10", "system.num_tx=16", "system.num_rf=4", "system.num_users=2"]
+    world += ["system.num_rows=2", "system.num_polarizations=2", "system.num_subcarriers=2"]
+    world += ["system.architecture=subarray"]
+    small = ["training.estimator.hidden=[8]", "training.analog.hidden=[8]", "training.batch_size=16"]
+    small += ["training.estimator.epochs=1", "training.analog.epochs=1", "training.batches_per_epoch=3"]
+    folder = train(*world, *small, "trainer.enable_progress_bar=false", "+trainer.log_every_n_steps=1")
+    run = evaluate(*world, "method=dlp", f"method.checkpoint={folder}/dlp.pt")
+    assert float(rows(run, metric="sum_rate")[0]["mean"]) > 1
+
+
+def test_without_sionna_there_is_a_remedy(evaluate, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna.phy", None)
+    with pytest.raises(p.InputError, match=r"^channel=3gpp needs Sionna .*pip install"):
+        evaluate("channel=3gpp")

@@ -1,0 +1,85 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+import baselines as b
+import precoders as p
+from precoders.metrics.downlink import Downlink
+from precoders.radio.network import Network
+from precoders.stages.ascent import touching_surrogate
+from precoders.stages.ensemble import Ensemble
+from precoders.stages.log_det import log_det_phases
+from tests.oracles import band_rates
+
+
+def test_the_slopes_are_those_of_the_rate(generator):
+    system = p.System(6, 4, 2, 3, 2, num_subcarriers=2, num_rx_rf=2)
+
+    def random(*shape):
+        return torch.randn(*shape, dtype=torch.complex128, generator=generator)
+
+    channel, precoder, rx_analog = random(2, 2, 3, 6), random(2, 6, 4), random(2, 3, 2)
+    precoder = precoder / precoder.norm(dim=(1, 2), keepdim=True)
+    ensemble = Ensemble(p.Estimate(channel, torch.zeros(2, 2).double()), 0.1, 1, generator)
+    surrogate, rx_slope = touching_surrogate(precoder, rx_analog, ensemble, None, system.band)
+
+    def nats(precoder, rx_analog):
+        precoder = precoder / precoder.norm(dim=(1, 2), keepdim=True)
+        return np.log(2) * band_rates(channel.numpy(), precoder.numpy(), 0.1, rx_analog.numpy()).sum()
+
+    change, rx_change = 1e-6 * random(2, 6, 4), 1e-6 * random(2, 3, 2)
+    slope = (surrogate.linear - surrogate.quadratic @ precoder) / 2  # the mean over two subcarriers
+    found = [4 * float((x.conj() * y).real.sum()) for x, y in ((slope, change), (rx_slope, rx_change))]
+    expected = [
+        nats(precoder + change, rx_analog) - nats(precoder - change, rx_analog),
+        nats(precoder, rx_analog + rx_change) - nats(precoder, rx_analog - rx_change),
+    ]
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("make", [b.DigitalWMMSE, p.Robust])
+@pytest.mark.parametrize("objective", ["sum_rate", "proportional_fair", "max_min"])
+@pytest.mark.parametrize("weights", [None, [1, 2, 1.5]])
+@pytest.mark.parametrize("snr_db", [-5, 15])
+def test_each_objective_reaches_the_best_powers_of_orthogonal_users(make, objective, weights, snr_db):
+    system = p.System(8, 3, 3, 1, phase_bits=None, num_subcarriers=2)
+    amplitudes = torch.tensor([[1.0, 0.5, 0.2], [0.4, 0.6, 0.1]], dtype=torch.float64)
+    channel = amplitudes[..., None, None] * torch.fft.fft(torch.eye(8, dtype=torch.complex128))[:3, None]
+    noise_var, factors = 10 ** (-snr_db / 10), np.array(weights or [1, 1, 1])
+    gains = 8 * amplitudes.numpy() ** 2 / noise_var
+
+    def value(rates):
+        return {
+            "sum_rate": factors @ rates,
+            "proportional_fair": np.exp(factors @ np.log(rates + 1e-12) / factors.sum()),
+            "max_min": min(rates / factors),
+        }[objective]
+
+    def rates(x):
+        return np.log2(1 + gains * x[:6].reshape(2, 3)).mean(0)
+
+    limits = [{"type": "eq", "fun": lambda x: x[:6].reshape(2, 3).sum(1) - 1}]
+    reached = (lambda x: rates(x) / factors) if objective == "max_min" else (lambda x: value(rates(x)))
+    limits.append({"type": "ineq", "fun": lambda x: reached(x) - x[6]})
+    best = -minimize(lambda x: -x[6], [1 / 3] * 6 + [0], bounds=[(0, 1)] * 6 + [(0, None)], constraints=limits).fun
+    precoding = make(system, objective=objective, user_weights=weights)(p.Observation(channel, noise_var))
+    found = Downlink.of(channel, precoding, noise_var, band=system.band).rates().numpy()
+    assert value(found) == pytest.approx(best, rel=0.02)
+
+
+@pytest.mark.parametrize("architecture", ["full", "subarray"])
+def test_the_log_det_ascent_comes_close_to_a_full_search(architecture, generator):
+    network = Network(4, 2, 2, architecture)
+    rows = torch.randn(12, 3, 4, dtype=torch.complex128, generator=generator)
+    covariance = rows.mH @ rows
+
+    def value(analog):
+        return torch.linalg.slogdet(torch.eye(2) + analog.mH @ covariance @ analog)[1]
+
+    phases = torch.tensor(list(itertools.product(range(4), repeat=6))).view(-1, 1, 3, 2).double() * torch.pi / 2
+    best = value(network.shifters(torch.nn.functional.pad(phases, (0, 0, 1, 0)))).amax(0)
+    found = value(log_det_phases(covariance, network, 8))
+    assert (found <= best + 1e-9).all() and found.mean() > 0.96 * best.mean()

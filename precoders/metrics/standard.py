@@ -38,6 +38,7 @@ class StandardMetrics(Probe):
             "min_user_rate": rates.amin(-1),
             "sum_log_rate": rates.clamp_min(LEAST_RATE).log().sum(-1),
             "sinr_db": sinr.flatten(1).mean(-1),
+            "median_sinr_db": positive(sinr).log().flatten(1).quantile(0.5, -1).exp(),
             "sinr_outage": (sinr < self.outage_level).double().flatten(1).mean(-1),
             "interference_db": interfering.flatten(1).mean(-1),
             "power_w": watts,

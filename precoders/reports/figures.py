@@ -78,7 +78,8 @@ def plot(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
     figure = Figure((max(5.4, 3.5 * columns), 0.9 + (3.1 if lines == 1 else 2.5) * lines), layout="constrained")
     first: dict[str, Axes] = {}
     for place, ((metric, heading), members) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(lines, columns, place, sharey=first.get(metric) if x != "method" else None)
+        shared: Any = {"sharex" if x == "method" else "sharey": first.get(metric)}
+        axes = figure.add_subplot(lines, columns, place, **shared)
         first.setdefault(metric, axes)
         # Setting a scale resets the ticks, so it comes first.
         axes.set(title=_literal(heading), xscale=spec.xscale, yscale=spec.yscale)
@@ -88,7 +89,7 @@ def plot(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
             _dots(axes, members, styles, names)
         else:
             axes.set(xlabel=_literal(label(spec.x_metric or x)), ylabel=_literal(label(metric)))
-            _curves(axes, members, x, across if spec.x_metric else None, styles)
+            _curves(axes, members, x, across if spec.x_metric else None, styles, _error_floor(shown))
     for axes in first.values() if spec.ymin is not None else ():
         axes.set_ylim(bottom=spec.ymin)
     if x != "method":
@@ -103,7 +104,8 @@ def plot(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
 def _caption(rows: list[Row]) -> str:
     least, most = min(row.count for row in rows), max(row.count for row in rows)
     snr = "" if "snr_db" in varying(rows) else f"{setting('snr_db', rows[0].columns['snr_db'])}, "
-    return f"{snr}{least if least == most else f'{least} to {most}'} realisations, 95% intervals"
+    arrows = "; an arrow marks no error seen" if any(map(_saw_no_error, rows)) else ""
+    return f"{snr}{least if least == most else f'{least} to {most}'} realisations, 95% intervals{arrows}"
 
 
 def _literal(text: str) -> str:
@@ -136,13 +138,20 @@ def _dots(axes: Axes, rows: list[Row], styles: dict[str, Style], names: dict[str
 
 
 def _curves(
-    axes: Axes, rows: list[Row], x: str, across: dict[tuple[str, str], Row] | None, styles: dict[str, Style]
+    axes: Axes,
+    rows: list[Row],
+    x: str,
+    across: dict[tuple[str, str], Row] | None,
+    styles: dict[str, Style],
+    floor: float,
 ) -> None:
     values = {show(row.columns[x]): row.columns[x] for row in rows}
     numeric = all(type(value) in (int, float) for value in values.values())
     places = values if numeric else {text: place for place, text in enumerate(values)}
     steps = [b - a for a, b in pairwise(sorted(places.values()))]
-    if across is None and (not numeric or 14 * min(steps, default=1) >= sum(steps)):
+    room = 14 * min(steps, default=1) >= sum(steps) or (axes.get_xscale() != "linear" and len(places) <= 8)
+    if across is None and (not numeric or room):
+        axes.set_xticks([], minor=True)
         axes.set_xticks(list(places.values()), [_literal(setting_value(x, value)) for value in values.values()])
     for method, style in styles.items():
         curve = sorted((row for row in rows if row.method == method), key=lambda row: places[show(row.columns[x])])
@@ -151,7 +160,7 @@ def _curves(
             curve = [row for row in curve if (method, show(row.columns)) in across]
             partners = [across[method, show(row.columns)] for row in curve]
             xs, xerr = [row.mean for row in partners], _margins(partners)
-        means = [math.nan if row.metric == "ber" and not row.mean else row.mean for row in curve]
+        means = [floor if _saw_no_error(row) else row.mean for row in curve]
         if len(curve) > _DENSE:
             below, above = _margins(curve)
             band = (
@@ -162,6 +171,16 @@ def _curves(
             axes.plot(xs, means, markevery=len(curve) // 8, **_line(style, width=0.9))
         elif curve:
             axes.errorbar(xs, means, _margins(curve), xerr, capsize=2, elinewidth=0.7, **_line(style))
-            for place, row, mean in zip(xs, curve, means, strict=True):
-                if math.isnan(mean) and row.high:  # no error was seen: an arrow hangs from the upper bound
-                    axes.errorbar([place], [row.high], [row.high / 2], uplims=True, **_line(style))
+            clean = [place for place, row in zip(xs, curve, strict=True) if _saw_no_error(row)]
+            if clean:
+                axes.errorbar(clean, [floor] * len(clean), floor / 2, uplims=True, color=style.color, linestyle="")
+
+
+def _saw_no_error(row: Row) -> bool:
+    return row.metric == "ber" and not row.mean
+
+
+def _error_floor(rows: list[Row]) -> float:
+    """Where a BER of zero is drawn, with an arrow: below every other, so that the order of the methods is kept."""
+    rates = [row.mean or row.high or 1 for row in rows if row.metric == "ber"]
+    return min(rates, default=1) / 4

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from matplotlib.ticker import EngFormatter
+
 from precoders.results.rows import show
 
 _LABELS = {
@@ -13,16 +15,16 @@ _LABELS = {
     "net_rate": "Net rate (bit/s/Hz)",
     "min_user_rate": "Weakest user (bit/s/Hz)",
     "sinr_db": "Mean SINR (dB)",
-    "median_sinr_db": "Median SINR (dB)",
+    "median_sinr_db": "Median stream SINR (dB)",
     "sinr_outage": "Share of streams in outage",
     "median_worst_sinr_db": "Median worst-case SINR (dB)",
     "worst_sinr_outage": "Share of draws in outage",
-    "median_interference_db": "Median interference (dB of the budget)",
+    "median_interference_db": "Median interference (dB of budget)",
     "median_pattern_db": "Median gain (dB of the peak)",
     "median_side_lobe_db": "Median side-lobe level (dB)",
-    "median_null_depth_db": "Median gain towards other users (dB)",
-    "median_beam_gain_db": "Median gain to own user (dB of the most)",
-    "null_outage": "Share of draws with shallow nulls",
+    "median_null_depth_db": "Median gain to others (dB)",
+    "median_beam_gain_db": "Median gain to own user (dB)",
+    "null_outage": "Share with shallow nulls",
     "main_lobes": "Lobes within 3 dB of the peak",
     "calibration.samples": "Calibration samples",
     "calibration.scale": "Scale of the calibration samples",
@@ -117,6 +119,8 @@ def setting(name: str, value: Any) -> str:
 
 def setting_value(name: str, value: Any) -> str:
     """A setting's value, where null bits stand for no quantisation."""
+    if name.endswith("_hz") and type(value) in (int, float):
+        return EngFormatter(sep=" ")(value)
     return "∞" if value is None and name.endswith("_bits") else show(value)
 
 

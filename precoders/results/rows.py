@@ -21,6 +21,8 @@ from precoders.studies.series import Series
 HEADER = ("method", "snr_db", "metric", "mean", "ci_low", "ci_high", "n")
 PAIRED = ("sum_rate", "energy_efficiency")
 LEAST_POWER = 1e-20  # a median of no power at all reads −200 dB
+# One strong stream decides a realisation's mean SINR, so this median starts from each realisation's median stream.
+_STREAM_MEDIAN = "median_sinr_db"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -71,9 +73,12 @@ def summarize(series: Iterable[Series]) -> list[Row]:
     A few realisations can decide a mean of powers, so each metric in dB gets its median beside it.
     """
     series = list(series)
-    measured = {item.metric for item in series}
+    measured = {_STREAM_MEDIAN, *(item.metric for item in series)}
     rows: list[Row] = []
     for item in series:
+        if item.metric == _STREAM_MEDIAN:
+            rows += _rows(item, item.metric, _median_level)
+            continue
         rows += _rows(item, item.metric, partial(interval, item.metric))
         if item.metric.endswith("_db") and f"median_{item.metric}" not in measured:
             rows += _rows(item, f"median_{item.metric}", _median_level)

@@ -82,7 +82,7 @@ def test_train_reload_and_evaluate_by_the_printed_command(train, evaluate, rows,
     for name in ("dlp.pt", "estimator/best.ckpt", "estimator/last.ckpt", "analog/best.ckpt", "analog/last.ckpt"):
         stored = load(folder / name)
         assert (stored["format_version"], stored["system"]["num_tx"], stored["channel"]["name"]) == (
-            1,
+            2,
             16,
             "correlated",
         )

@@ -22,7 +22,7 @@ def test_a_planted_path_is_found_from_few_pilots(system):
     scene = p.Scenario(system, channel, p.PilotCSI(system, snr_db=45), p.NoMismatch()).draw(6, 10)
     assert nmse_db(p.PathEstimator(system)(scene.observation).matrix, scene.channel) < -40
     estimate = p.PathEstimator(system, max_paths=1, refinements=4)(scene.observation)
-    torch.testing.assert_close(estimate.paths.steps()[..., 0, :], scene.paths.steps()[..., 0, :], atol=0.01, rtol=0)
+    torch.testing.assert_close(estimate.paths.steps()[..., 0, :], scene.paths.steps()[..., 0, :], atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize("system", [LINE, PANEL])

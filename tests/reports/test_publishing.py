@@ -55,3 +55,13 @@ def test_each_point_stands_over_its_own_value(values, ticks):
     (axes,) = figures.plot(FigureSpec("ber", ["ber"], yscale="log"), "", rows, labels.styles(["zf"]), {}).axes
     assert [tick.get_text() for tick in axes.get_xticklabels()] == ticks
     assert list(axes.lines[0].get_xdata()) == list(axes.get_xticks())
+
+
+def test_a_method_without_errors_is_drawn_below_the_others():
+    measured = {"robust": 0.0, "proposed": 1e-7, "dlp": 1e-3}
+    rows = [
+        Row(method, "ber", {"snr_db": snr}, ber, 0, 4e-3, 500) for method, ber in measured.items() for snr in (0, 5)
+    ]
+    figure = figures.plot(FigureSpec("ber", ["ber"], yscale="log"), "", rows, labels.styles(measured), {})
+    heights = [bars.lines[0].get_ydata()[0] for bars in figure.axes[0].containers]
+    assert heights == sorted(heights) and 0 < heights[0] < 1e-7

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from precoders.results.intervals import interval, median_interval
 from precoders.results.rows import summarize
 from precoders.studies.series import Series
+from tests.oracles import user_rates
 
 
 def coverage(ends, truth):
@@ -34,9 +35,9 @@ def test_the_interval_of_a_median_of_100_is_the_tabulated_one():
 
 def test_one_loud_realisation_moves_the_mean_and_not_the_median():
     values = np.array([0.01] * 99 + [1000])[:, None]
-    mean, median = summarize([Series("zf", "sinr_db", {"snr_db": 0}, np.arange(100), values)])
-    assert (mean.metric, round(mean.mean)) == ("sinr_db", 10)
-    assert (median.metric, median.mean, median.low, median.high) == ("median_sinr_db", -20, -20, -20)
+    mean, median = summarize([Series("zf", "null_depth_db", {"snr_db": 0}, np.arange(100), values)])
+    assert (mean.metric, round(mean.mean)) == ("null_depth_db", 10)
+    assert (median.metric, median.mean, median.low, median.high) == ("median_null_depth_db", -20, -20, -20)
 
 
 @pytest.mark.parametrize("events", [0, 3, 50])
@@ -70,3 +71,13 @@ def test_the_ber_interval_covers_clustered_errors(rates, shares, count):
     random = np.random.default_rng(0)
     samples = random.binomial(8192, random.choice(rates, (1000, count), p=shares)) / 8192
     assert coverage([interval("ber", x) for x in samples], np.dot(rates, shares)) >= 0.95
+
+
+def test_the_median_sinr_is_not_decided_by_each_realisations_strongest_stream(evaluate, rows):
+    folder = evaluate("method=dlp", "mismatch=offset", "snr_db=[20]", "num_realizations=50", "save_tensors=true")
+    (saved,) = map(np.load, (folder / "tensors").iterdir())
+    rates = [user_rates(h, f, 0.01) for h, f in zip(saved["H"], saved["F_RF"] @ saved["F_BB"], strict=True)]
+    levels = 10 * np.log10(2 ** np.array(rates) - 1)
+    found = float(rows(folder, metric="median_sinr_db")[0]["mean"])
+    assert found == pytest.approx(np.median(levels), abs=1)
+    assert found < float(rows(folder, metric="sinr_db")[0]["mean"]) - 8

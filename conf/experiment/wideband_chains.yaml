@@ -4,12 +4,13 @@ defaults:
   - override /channel: clustered
   - override /csi: perfect
   - override /mismatch: none
+  - override /method: robust
 
 title: "RF chains and their wiring, on an 8 × 8 panel with 100 MHz at 28 GHz"
 num_realizations: 50
 snr_db: [10]
 system: {num_subcarriers: 16, carrier_hz: 28.0e+9, bandwidth_hz: 100.0e+6, num_rows: 8}
-compare: [robust, altmin, pe_altmin, sohrabi_yu, omp, phased_zf, wmmse]
+compare: [proposed, altmin, pe_altmin, sohrabi_yu, omp, phased_zf, wmmse]
 methods:
   wmmse: {accelerated: true}
 sweep:

@@ -4,12 +4,13 @@ defaults:
   - override /channel: clustered
   - override /csi: perfect
   - override /mismatch: none
+  - override /method: robust
 
 title: "Bandwidth and beam squint, on a line of 64 antennas and 16 chains at 28 GHz"
 num_realizations: 50
 snr_db: [10]
 system: {num_subcarriers: 16, carrier_hz: 28.0e+9}
-compare: [robust, altmin, pe_altmin, sohrabi_yu, wmmse]
+compare: [proposed, altmin, pe_altmin, sohrabi_yu, wmmse]
 methods:
   wmmse: {accelerated: true}
 sweep:

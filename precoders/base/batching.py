@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,7 +47,7 @@ def in_pieces(function: Callable[..., Tensor], item_bytes: int, *matrices: Tenso
 
     `item_bytes` is the size of the temporaries for one entry of the batch.
     """
-    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    batch = torch.Size(np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices)))  # torch's imports SymPy
     size = max(1, _CACHE_BYTES // item_bytes if matrices[0].is_cpu else batch.numel())
     pieces = (matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:]).split(size) for matrix in matrices)
     joined = torch.cat([function(*piece) for piece in zip(*pieces, strict=True)])

@@ -1,6 +1,7 @@
 """The mean and covariance of a channel whose paths drift."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from einops import rearrange
@@ -50,17 +51,26 @@ class Moments:
         if not self.gains.shape[-1]:
             return product
         panel = self.panel or Panel(num_tx)
-        gains = self.gains.unflatten(-2, (num_rx, -1))
-        # Axes: r a user's antenna, l and m lines, p path, b bin, c column, v vector.
-        pairs = (gains.conj()[..., :, None, :] * gains[..., None, :, :]).sum(-4)
+        pairs, response = self._between_lines
+        # Axes: l and m lines, p path, b bin, c column, v vector.
         lines = panel.to_lines(vectors.mT)
-        response = torch.einsum("...lmp,...pb->...lmb", pairs, self.spectra.to(pairs.dtype))
         filtered = torch.einsum("...lmb,...vmb->...vlb", response, torch.fft.fft(lines, 2 * panel.columns))
         toeplitz = torch.fft.ifft(filtered)[..., : panel.columns]
-        along = torch.einsum("...pc,...vmc->...vmp", self.path_means, lines)
-        along = torch.einsum("...lmp,...vmp->...vlp", pairs, along)
-        coherent = torch.einsum("...vlp,...pc->...vlc", along, self.path_means.conj())
-        return product + panel.from_lines(toeplitz).mT - panel.from_lines(coherent).mT
+        along = lines.flatten(-3, -2) @ self.path_means.mT
+        along = torch.einsum("...lmp,...vmp->...vlp", pairs, along.unflatten(-2, (-1, panel.num_lines)))
+        coherent = (along.flatten(-3, -2) @ self.path_means.conj()).view_as(toeplitz)
+        return product + panel.from_lines(toeplitz - coherent).mT
+
+    @cached_property
+    def _between_lines(
+        self,
+    ) -> tuple[Complex[Tensor, "... lines lines paths"], Complex[Tensor, "... lines lines bins"]]:
+        """The correlation of each path's gains between two lines, and the spectrum of all paths together."""
+        gains = self.gains.unflatten(-2, (self.mean.shape[-2], -1))
+        pairs = (gains.conj()[..., :, None, :] * gains[..., None, :, :]).sum(-4)
+        flat = pairs.flatten(-3, -2)
+        response = torch.complex(flat.real.contiguous() @ self.spectra, flat.imag.contiguous() @ self.spectra)
+        return pairs, response.unflatten(-2, pairs.shape[-3:-1])
 
     def through(self, analog: Complex[Tensor, "... tx chains"]) -> "EquivalentChannel":
         """The moments of `H_k @ analog`, for an `analog` with orthonormal columns."""

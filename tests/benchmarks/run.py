@@ -1,4 +1,4 @@
-"""Speed and memory: python -m tests.benchmarks.run [peers] [process] [scaling]
+"""Speed and memory: python -m tests.benchmarks.run [peers] [process] [scaling] [band]
 
 Each peer runs beside the package in one process, at the same precision, threads and iterations, and has to give
 the same answers. Sionna needs the `sionna` extra.
@@ -17,6 +17,7 @@ import torch
 
 import precoders as p
 from precoders.base.linalg import mode_rows
+from precoders.results.rows import read_results
 from tests import numpy_proposed
 from tests.oracles import textbook_wmmse
 
@@ -88,12 +89,12 @@ def proposed(dtype):
     np.testing.assert_allclose(*rates, rtol=5e-3)
 
 
-def whole_process(*overrides):
+def whole_process(*overrides, folder=None):
     """Seconds and peak gigabytes of one evaluate.py."""
     # The peak is read by a small parent: a child's counter starts from the memory of the process that forks it.
     meter = "import resource as r, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
     meter += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
         script = Path(__file__).parents[2] / "evaluate.py"
         begun = time.perf_counter()
         words = [
@@ -104,7 +105,7 @@ def whole_process(*overrides):
             script,
             *overrides,
             "progress=false",
-            f"output_dir={folder}",
+            f"output_dir={folder or scratch}",
         ]
         output = subprocess.run(words, check=True, capture_output=True, text=True).stdout
         seconds = time.perf_counter() - begun
@@ -143,8 +144,27 @@ def scaling():
     print(f"time grows as N_T^{np.polyfit(np.log(sizes), np.log(times), 1)[0]:.2f}")
 
 
+def reported_ms(*overrides):
+    """Each method's `time_ms` in one run at 10 dB."""
+    with tempfile.TemporaryDirectory() as folder:
+        whole_process("snr_db=[10]", "compare=[robust]", *overrides, folder=folder)
+        rows = read_results(Path(folder) / "results.csv")
+    times = {row.method: row.mean for row in rows if row.metric == "time_ms"}
+    print("  " + ", ".join(f"{method} {time:.1f} ms a realisation" for method, time in times.items()))
+    return times
+
+
+def band():
+    known = ["system.num_rows=8", "channel=clustered", "csi=perfect", "mismatch=none"]
+    narrow = reported_ms(*known, "system.num_subcarriers=16", "num_realizations=100")
+    wide = reported_ms(*known, "system.num_subcarriers=256", "num_realizations=12")
+    print("  16 times the subcarriers: " + ", ".join(f"{x} {wide[x] / narrow[x]:.1f} times the time" for x in wide))
+    reported_ms("system.num_subcarriers=16", "num_realizations=50")
+    reported_ms("system.num_subcarriers=256", "num_realizations=2")
+
+
 if __name__ == "__main__":
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {os.cpu_count()} cores")
     with torch.no_grad():
-        for part in sys.argv[1:] or ["peers", "process", "scaling"]:
-            {"peers": peers, "process": process, "scaling": scaling}[part]()
+        for part in sys.argv[1:] or ["peers", "process", "scaling", "band"]:
+            {"peers": peers, "process": process, "scaling": scaling, "band": band}[part]()

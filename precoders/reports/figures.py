@@ -79,6 +79,7 @@ def plot(spec: FigureSpec, title: str, rows: list[Row], styles: dict[str, Style]
     first: dict[str, Axes] = {}
     for place, ((metric, heading), members) in enumerate(panels.items(), 1):
         shared: Any = {"sharex" if x == "method" else "sharey": first.get(metric)}
+        shared |= {"sharex": first.get(metric)} if spec.x_metric else {}
         axes = figure.add_subplot(lines, columns, place, **shared)
         first.setdefault(metric, axes)
         # Setting a scale resets the ticks, so it comes first.

@@ -1,0 +1,224 @@
+"""The tables of the docs, made from the results in docs/results. A page marks each with `<!-- table: NAME -->`."""
+
+import csv
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "docs/results"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MARKED = re.compile(r"<!-- table: (\w+) -->\n((?:\|.*\n)*)")
+CLAIMED = ("fig3_sum_rate", "robustness", "fig2_interference", "fig6_ber", "fig1_spacing")
+NOTES = {"dbp": "for efficiency", "dbp_rate": "for sum rate", "dpc": "bound"}
+NOTES |= dict.fromkeys(("wmmse", "rzf", "zf", "mrt"), "digital")
+
+
+def read(run, name="results.csv"):
+    with (RESULTS / run / name).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def find(run, method, metric="sum_rate", **where):
+    """The one matching row, or `None`. A column is named by its last part."""
+    wanted = {"method": method, "metric": metric} | {key: str(value) for key, value in where.items()}
+    rows = [{key.rpartition(".")[2]: cell for key, cell in row.items()} for row in read(run)]
+    found = [row for row in rows if wanted.items() <= row.items()]
+    assert len(found) <= 1, (run, wanted)
+    return found[0] if found else None
+
+
+def number(value, digits):
+    return f"{float(value):.{digits}f}".replace("-", "−")
+
+
+def mean(row, digits=2):
+    return number(row["mean"], digits) if row else ""
+
+
+def with_margin(row, digits=2):
+    return f"{mean(row, digits)} ± {number(float(row['ci_high']) - float(row['mean']), digits)}" if row else ""
+
+
+def with_ends(row, digits=1):
+    return f"{mean(row, digits)} ({number(row['ci_low'], digits)} to {number(row['ci_high'], digits)})"
+
+
+def share(row):
+    return f"{float(row['mean']):.0%}"
+
+
+def named(method):
+    return f"`{method}` ({NOTES[method]})" if method in NOTES else f"`{method}`"
+
+
+def methods(run):
+    return list(dict.fromkeys(row["method"] for row in read(run)))
+
+
+def headline():
+    shown = ("robust", "proposed", "altmin", "dbp_rate", "dlp", "dbp")
+    yield ["Default scenario", *map(named, shown)]
+    for snr in (10, 25):
+        yield [f"bit/s/Hz at {snr} dB", *(mean(find("all_methods", x, snr_db=snr), 1) for x in shown)]
+    yield ["per watt at 10 dB", *(mean(find("all_methods", x, "energy_efficiency", snr_db=10)) for x in shown)]
+
+
+def claims():
+    """A verdict stands only if the three seeds agree on it."""
+    yield ["Claim", "Setting", "Rule", "Measured", "Verdict"]
+    for run in CLAIMED:
+        seeds = [read(name, "claims.csv") for name in (run, f"{run}_seed1", f"{run}_seed3")]
+        for first, *others in zip(*seeds, strict=True):
+            assert all(other["claim"] == first["claim"] for other in others)
+            verdicts = [row["verdict"] for row in (first, *others)]
+            verdict = f"**{verdicts[0]}**" if len(set(verdicts)) == 1 else f"**inconclusive** ({'; '.join(verdicts)})"
+            measured = re.sub(r"(?<![\de])-(?=\d)", "−", first["measured"])
+            yield [first["claim"], first["setting"].replace(run, f"`{run}`"), first["rule"], measured, verdict]
+
+
+def retrained_dlp():
+    run = "fig3_retrained_dlp"
+    shown = {
+        "proposed": "`proposed`",
+        "dlp": "`dlp`, shipped weights",
+        "dlp_retrained": "`dlp`, trained on this channel",
+        "dlp_retrained_paths": "The same, with the path estimator",
+    }
+    yield ["Sum rate in Fig. 3", "0 dB", "20 dB", "35 dB"]
+    for method, words in shown.items():
+        yield [words, *(with_margin(find(run, method, snr_db=snr)) for snr in (0, 20, 35))]
+
+
+def all_methods():
+    run = "all_methods"
+    yield ["Method", "Sum rate, 10 dB", "Sum rate, 25 dB", "Weakest user", "Streams under 0 dB", "bit/s/Hz per watt"]
+    for method in sorted(methods(run), key=lambda x: -float(find(run, x, snr_db=10)["mean"])):
+        outage = find(run, method, "sinr_outage", snr_db=10)
+        yield [
+            named(method),
+            *(with_margin(find(run, method, snr_db=snr)) for snr in (10, 25)),
+            mean(find(run, method, "min_user_rate", snr_db=10)),
+            f"{float(outage['mean']):.1%}" if outage else "",
+            mean(find(run, method, "energy_efficiency", snr_db=10)),
+        ]
+
+
+def perfect():
+    shown = ("proposed", "robust", "wmmse", "dpc")
+    settings = {
+        "perfect": "10 dB",
+        "perfect_8_chains": "10 dB, `system.num_rf=8`",
+        "perfect_continuous": "10 dB, `system.phase_bits=null`",
+        "perfect_2_streams": "20 dB, `system.num_streams=2`",
+    }
+    yield ["Setting", *map(named, shown)]
+    for run, words in settings.items():
+        yield [words, *(with_margin(find(run, method)) for method in shown)]
+
+
+def sacrifice():
+    worst = {"first_user_deg": 0, "inr_db": -10}
+    yield [
+        "Method",
+        *("Worst-case SINR: mean", "median", "draws under −20 dB"),
+        *("SINR at 7°: mean", "median", "streams under 0 dB"),
+    ]
+    for method in ("proposed", "robust", "altmin", "dlp", "dbp_rate"):
+        yield [
+            named(method),
+            mean(find("fig5_worst_case", method, "worst_sinr_db", **worst), 1),
+            with_ends(find("fig5_worst_case", method, "median_worst_sinr_db", **worst)),
+            share(find("fig5_worst_case", method, "worst_sinr_outage", **worst)),
+            mean(find("robustness", method, "sinr_db", max_deg=7), 1),
+            with_ends(find("robustness", method, "median_sinr_db", max_deg=7)),
+            share(find("robustness", method, "sinr_outage", max_deg=7)),
+        ]
+
+
+def estimators():
+    shown = {"proposed": "`paths`", "dlp": "`dlp`", "grid_omp": "`grid_omp`", "lmmse": "`lmmse`"}
+    yield ["Estimator", *shown.values()]
+    yield ["Mean NMSE in dB", *(with_margin(find("fig7_estimation", x, "nmse_db"), 1) for x in shown)]
+
+
+def drift_model():
+    shown = {"no_drift": "Drift ignored", "zero_rho": "ρ set to 0", "pooled": "`pooled`", "cluster": "`cluster`"}
+    yield ["`proposed` at 20 dB", *shown.values()]
+    yield ["Change in sum rate", *(with_margin(find("ablation_model", x, "sum_rate_difference")) for x in shown)]
+
+
+def calibration():
+    shown = ("proposed", "robust", "altmin")
+    yield ["Sum rate at 10 dB", *map(named, shown)]
+    for key, values in {"samples": (0, 2, 4, 16, 256), "scale": (0.25, 0.5, 2, 4)}.items():
+        for value in values:
+            rows = (find(f"ablation_calibration_{key}", method, **{key: value}) for method in shown)
+            yield [f"`calibration.{key}={value}`", *map(with_margin, rows)]
+
+
+def prediction():
+    run = "prediction"
+    yield ["Method", "Last snapshot", "Tracked", "The tracker's gain", "Tracked, less tracked `proposed`"]
+    for method in methods(run):
+        held, tracked = (find(run, method, tracker=tracker) for tracker in ("null", "doppler"))
+        gain = number(float(tracked["mean"]) - float(held["mean"]), 1)
+        lead = find(run, method, "sum_rate_difference", tracker="doppler")
+        yield [named(method), with_margin(held), with_margin(tracked), gain, with_margin(lead)]
+
+
+def sounding():
+    yield ["Policy", "Chosen on validation draws", "Net rate", "Less the fixed period, paired"]
+    for policy, unit in {"fixed period": "steps", "entropy trigger": "nat"}.items():
+        chosen, rate, lead = (
+            find("tracking", f"proposed, {policy}", metric)
+            for metric in ("chosen_value", "net_rate", "net_rate_difference")
+        )
+        yield [
+            policy.capitalize(),
+            f"{mean(chosen, 1).removesuffix('.0')} {unit}",
+            with_margin(rate),
+            with_margin(lead),
+        ]
+
+
+def objectives():
+    run = "fairness"
+    yield ["Method", "`objective`", "Sum rate", "`Σ ln R_k`", "Weakest user"]
+    for method in ("robust", "wmmse"):
+        for suffix, objective in {"": "sum_rate", "_fair": "proportional_fair", "_even": "max_min"}.items():
+            rows = (find(run, method + suffix, metric) for metric in ("sum_rate", "sum_log_rate", "min_user_rate"))
+            yield [named(method), f"`{objective}`", *map(with_margin, rows)]
+
+
+def against_robust(run):
+    others = [method for method in methods(run) if method != "robust"]
+    yield ["Network", "`robust`", *(f"`{method}`" for method in others)]
+    for architecture, words in {"full": "chains", "subarray": "sub-arrays"}.items():
+        for chains in (8, 16, 32):
+            where = {"architecture": architecture, "num_rf": chains}
+            differences = (with_margin(find(run, method, "sum_rate_difference", **where), 1) for method in others)
+            yield [f"{chains} {words}", with_margin(find(run, "robust", **where), 1), *differences]
+
+
+def wideband_umi():
+    return against_robust("wideband_umi")
+
+
+def wideband_umi_pilots():
+    return against_robust("wideband_umi_pilots")
+
+
+TABLES = {
+    table.__name__: table
+    for table in (
+        *(headline, claims, retrained_dlp, all_methods, perfect, sacrifice),
+        *(estimators, drift_model, calibration, prediction, sounding),
+        *(objectives, wideband_umi, wideband_umi_pilots),
+    )
+}
+
+
+def markdown(name):
+    header, *body = TABLES[name]()
+    lines = [f"| {' | '.join(line)} |\n" for line in (header, *body)]
+    return "".join([lines[0], "|---" * len(header) + "|\n", *lines[1:]])

@@ -1,6 +1,7 @@
 """The methods to compare against. The names here are the public API."""
 
 from baselines.altmin import AltMin
+from baselines.codebook import Codebook
 from baselines.dbp import DBP
 from baselines.digital import DigitalLinear, DigitalWMMSE
 from baselines.dlp import DLP, DLPEstimator
@@ -14,6 +15,7 @@ __all__ = [
     "DBP",
     "DLP",
     "AltMin",
+    "Codebook",
     "DLPEstimator",
     "DigitalLinear",
     "DigitalWMMSE",

@@ -5,6 +5,8 @@ defaults:
   - mismatch: drift
   - channel: correlated
   - method: proposed
+  - estimator: null  # estimator=bayes sets that of every method
+  - tracker: null    # and so do tracker=doppler and tracker=none
   - _self_
   - experiment: null
   - override hydra/job_logging: none

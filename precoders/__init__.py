@@ -8,9 +8,11 @@ from precoders.channels.mismatch import Drift, Moving, NoMismatch, Offset
 from precoders.channels.scenario import Scenario
 from precoders.channels.stored import FileChannel, FileCSI
 from precoders.channels.tr38901 import TR38901Channel
+from precoders.estimation.bayes import BayesEstimator
 from precoders.estimation.drift import DriftModel
 from precoders.estimation.grid import LMMSE, GridOMP
 from precoders.estimation.paths import PathEstimator
+from precoders.estimation.subspace import ESPRIT, MUSIC
 from precoders.estimation.tracking import Tracker
 from precoders.methods.base import Method
 from precoders.methods.proposed import Proposed
@@ -32,12 +34,16 @@ from precoders.stages.evd import EVDPrecoder
 from precoders.stages.factorization import HybridFactorization
 from precoders.stages.linear import LinearPrecoder
 from precoders.stages.moments import ChannelMoments
+from precoders.stages.rounding import GradualRounding
 from precoders.stages.stochastic_wmmse import StochasticWMMSE
 from precoders.stages.wmmse import WMMSE
 
 __all__ = [
+    "ESPRIT",
     "LMMSE",
+    "MUSIC",
     "WMMSE",
+    "BayesEstimator",
     "BivariateGaussian",
     "Calibration",
     "ChannelMoments",
@@ -50,6 +56,7 @@ __all__ = [
     "FileCSI",
     "FileChannel",
     "GradientCombiner",
+    "GradualRounding",
     "GridOMP",
     "HybridFactorization",
     "InputError",

@@ -21,7 +21,7 @@ class DLPEstimator(nn.Module):
     """The learned estimator. A given channel matrix passes through.
 
     Args:
-        checkpoint: A `dlp.pt` from `train.py`; `None` for the shipped weights.
+        checkpoint: A `dlp.pt` from `train.py`; `None`, `3gpp_line` or `3gpp_panel` for shipped weights.
         num_beams: The beams kept for least squares.
     """
 
@@ -48,7 +48,7 @@ class DLP(PhasedZF):
     On a band the modes are those of its covariance, and the estimator takes each subcarrier alone.
 
     Args:
-        checkpoint: A `dlp.pt` from `train.py`; `None` for the shipped weights.
+        checkpoint: A `dlp.pt` from `train.py`; `None`, `3gpp_line` or `3gpp_panel` for shipped weights.
         estimator: `None` for the learned estimator of the same checkpoint.
     """
 

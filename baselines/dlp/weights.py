@@ -20,6 +20,8 @@ from precoders.radio.system import System
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).with_name("default.pt")
 _CHANNEL_KEYS = ("channel", "system.spacing", "system.num_rows", "system.num_polarizations", "system.row_spacing")
+ALSO_SHIPPED = {name: SHIPPED.with_name(f"{name}.pt") for name in ("3gpp_line", "3gpp_panel")}
+_NOT_OF_ONE_SNAPSHOT = {"channel.speed_kmh", "channel.step_ms", "channel.training_drops"}
 Network = TypeVar("Network", BeamspaceNetwork, PhaseNetwork)
 
 
@@ -50,7 +52,7 @@ class Weights:
     """A loaded `dlp.pt`, checked against the run that is to use it."""
 
     def __init__(self, checkpoint: str | None, system: System, provenance: Provenance | None) -> None:
-        self.path = SHIPPED if checkpoint is None else Path(checkpoint).expanduser()
+        self.path = SHIPPED if checkpoint is None else ALSO_SHIPPED.get(checkpoint, Path(checkpoint).expanduser())
         self.system, self.provenance = system, provenance
         if not self.path.is_file():
             raise SettingError(f"checkpoint {self.path} is not a file; give the dlp.pt that train.py wrote")
@@ -87,7 +89,7 @@ class Weights:
         with torch.device("meta"):
             network = kind(self.trained_for.panel, self.stored[name]["hidden"])
         network.load_state_dict(self.stored[name]["state"], assign=True)
-        return network.requires_grad_(False).eval()
+        return network.float().requires_grad_(False).eval()
 
     def check_pilots(self, pilot_matrix: Complex[Tensor, "measurements tx"]) -> None:
         """The estimator network knows one pilot matrix and one panel."""
@@ -102,8 +104,14 @@ class Weights:
 
     def _warn_of_other_channel(self, provenance: Provenance) -> None:
         """Both networks have learned one kind of channel, whatever the CSI."""
-        words = set(shlex.split(provenance.overrides)) ^ set(shlex.split(self.stored["channel"]["overrides"]))
-        keys = {word.partition("=")[0] for word in words if word.startswith(_CHANNEL_KEYS)}
+        used, trained = (
+            dict(word.split("=", 1) for word in shlex.split(words))
+            for words in (provenance.overrides, self.stored["channel"]["overrides"])
+        )
+        keys = {key for key in used | trained if key.startswith(_CHANNEL_KEYS) and used.get(key) != trained.get(key)}
+        keys -= _NOT_OF_ONE_SNAPSHOT
+        if f'"{used.get("channel.model", "uma")}"' in trained.get("channel.model", ""):  # one of a mixture
+            keys.discard("channel.model")
         if keys:
             warnings.warn(
                 f"DLP was trained on a channel that differs in {', '.join(sorted(keys))}, which may cost it rate; "

@@ -3,6 +3,8 @@ title: "Calibration samples of the drift, which only proposed and robust can use
 num_realizations: 500
 snr_db: [10]
 compare: [dlp, dbp_rate, altmin, robust]
+methods:
+  robust: {estimator: paths}
 sweep:
   calibration.samples: [0, 2, 4, 16, 64, 256]
 figures:

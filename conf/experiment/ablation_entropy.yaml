@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - comparison
+  - same_estimator
   - _self_
 
 title: "Rate against the entropy of the drift, for σθ from 0.25° to 4°"

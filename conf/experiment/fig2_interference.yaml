@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - comparison
+  - same_estimator
   - _self_
 
 title: "Fig. 2: interference against distance"

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - comparison
+  - same_estimator
   - _self_
   - override /mismatch: offset
 

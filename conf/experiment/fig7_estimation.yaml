@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - comparison
+  - same_estimator
   - _self_
 
 title: "Fig. 7: estimation error (proposed, dbp and robust share one estimator)"

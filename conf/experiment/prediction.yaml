@@ -13,7 +13,7 @@ methods:
   dlp: {tracker: "${method.tracker}"}
   dbp_rate: {tracker: "${method.tracker}"}
   altmin: {tracker: "${method.tracker}"}
-  robust: {tracker: "${method.tracker}"}
+  robust: {tracker: "${method.tracker}", estimator: paths}
   wmmse: {tracker: "${method.tracker}"}
 sweep:
   method.tracker: [null, doppler]

@@ -1,4 +1,4 @@
 _target_: baselines.DLP
-checkpoint: null  # null: the shipped weights
+checkpoint: null  # null, 3gpp_line or 3gpp_panel: shipped weights
 estimator: null   # null: the checkpoint's own network
 tracker: null

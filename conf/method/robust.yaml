@@ -1,5 +1,5 @@
 _target_: precoders.Robust
-estimator: paths
+estimator: bayes
 tracker: doppler
 drift_model:
   _target_: precoders.DriftModel
@@ -10,14 +10,18 @@ solver:
   rounds: 30
   samples: 16
   momentum: 0.8
+  lookahead: null  # null: where the estimate has an error covariance
 factorization:
   _target_: precoders.HybridFactorization
   plain_sweeps: 20
   weighted_sweeps: 3
   search_width: 8
+rounding:  # in its place, where the estimate has an error covariance
+  _target_: precoders.GradualRounding
+  steps: 220
 user_weights: null
 objective: sum_rate  # or proportional_fair, max_min
-climb: null          # null: on a band or sub-arrays, with hybrid receivers, or for a fair objective
+climb: null          # null: wherever a factorisation is not enough; see docs/robust.md
 ascent:
   _target_: precoders.RateAscent
   rounds: 100

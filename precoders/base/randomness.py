@@ -29,3 +29,9 @@ def normal(shape: tuple[int, ...], generator: torch.Generator) -> Float[Tensor, 
 def complex_normal(shape: tuple[int, ...], generator: torch.Generator) -> Complex[Tensor, "..."]:
     """Draws from CN(0, 1)."""
     return torch.view_as_complex(normal((*shape, 2), generator) * 0.5**0.5)
+
+
+def stratified_normal(shape: tuple[int, ...], generator: torch.Generator) -> Float[Tensor, "..."]:
+    """Draws from N(0, 1) as a Latin hypercube: along the first axis, one from each equally likely interval."""
+    intervals = uniform(shape, 0, 1, generator).argsort(0)
+    return torch.special.ndtri((intervals + uniform(shape, 1e-9, 1 - 1e-9, generator)) / shape[0])

@@ -35,7 +35,7 @@ class TR38901Channel(Channel):
 
     Args:
         model: `uma` and `umi` drop the users in one sector. A CDL profile is turned for each user, by an angle
-            within `sector_deg`, and scaled to `delay_spread_ns`.
+            within `sector_deg`, and scaled to `delay_spread_ns`. From a list, each five drops take one at random.
         speed_kmh: Each user moves in a direction of its own, and the steps of `csi.history` and `csi.lag` are
             `step_ms` apart.
         indoor_share: For `uma` and `umi`; `None` for the standard's 0.8.
@@ -47,7 +47,7 @@ class TR38901Channel(Channel):
     def __init__(
         self,
         system: System,
-        model: Model = "uma",
+        model: Model | Sequence[Model] = "uma",
         speed_kmh: float = 0.0,
         step_ms: float = 1.0,
         indoor_share: float | None = None,
@@ -57,17 +57,19 @@ class TR38901Channel(Channel):
         normalize: Normalization = "drop",
         training_drops: int = 2000,
     ) -> None:
-        require(model in get_args(Model), "model", model, "uma, umi, or cdl_a to cdl_e")
+        models = [model] if isinstance(model, str) else list(model)
+        require(bool(models) and set(models) <= set(get_args(Model)), "model", model, "uma, umi, or cdl_a to cdl_e")
         require(speed_kmh >= 0, "speed_kmh", speed_kmh, "zero or positive")
         require(step_ms > 0, "step_ms", step_ms, "positive")
         require(indoor_share is None or 0 <= indoor_share <= 1, "indoor_share", indoor_share, "0 to 1, or null")
         require(delay_spread_ns > 0, "delay_spread_ns", delay_spread_ns, "positive")
         require(normalize in get_args(Normalization), "normalize", normalize, "drop, user or none")
         require(training_drops >= 1, "training_drops", training_drops, "at least 1")
-        if model.startswith("cdl"):
+        profiles = [name.startswith("cdl") for name in models]
+        if all(profiles):
             require(indoor_share is None, "indoor_share", indoor_share, "null for a CDL model")
             require(not path_loss, "path_loss", path_loss, "false for a CDL model")
-        else:
+        if not any(profiles):
             require(delay_spread_ns == 100, "delay_spread_ns", delay_spread_ns, f"left unset: {model} draws its own")
             require(list(sector_deg) == [-60, 60], "sector_deg", sector_deg, f"left unset: {model} has its own")
         if system.beam_squint:
@@ -76,7 +78,7 @@ class TR38901Channel(Channel):
             raise InputError(f"system.carrier_hz is {system.carrier_hz:g}, but TR 38.901 covers 0.5e9 to 100e9")
         super().__init__(without_squint(system))
         _sionna()
-        self.model = model
+        self.models = models
         self.speed = speed_kmh / 3.6
         self.step_ms = step_ms
         self.indoor_share = indoor_share
@@ -91,11 +93,12 @@ class TR38901Channel(Channel):
     def forward(self, count: int, generator: torch.Generator, start: int | None = None, steps: int = 1) -> ChannelDraw:
         """`count` drops at `steps` times: `H[s] = Σ_n a_n exp(−j 2π (f_s − f_c) τ_n)` of Sionna's taps."""
         band = self.system.band
-        impulses = self._cdl if self.model.startswith("cdl") else self._urban
         parts = []
         for first in range(0, count, _DROPS_AT_ONCE):
+            name = self.models[int(torch.randint(len(self.models), (), generator=generator)) if self.models[1:] else 0]
+            impulses = self._cdl if name.startswith("cdl") else self._urban
             with _seeded_sionna(generator):
-                gains, delays = impulses(min(_DROPS_AT_ONCE, count - first), steps, generator)
+                gains, delays = impulses(name, min(_DROPS_AT_ONCE, count - first), steps, generator)
             turns = phasor(-2 * math.pi * band.offsets_hz() * delays[..., None].double())
             parts.append(torch.einsum("dkrtnp,dkns->dpskrt", gains.to(turns.dtype), turns))
         snapshots = torch.cat(parts)
@@ -104,24 +107,22 @@ class TR38901Channel(Channel):
             snapshots = snapshots * positive(power(snapshots[:, :1]).mean(averaged, keepdim=True)).rsqrt()
         return ChannelDraw(band.without_axis(snapshots, -4))
 
-    def _urban(self, drops: int, steps: int, generator: torch.Generator) -> Impulses:
+    def _urban(self, name: str, drops: int, steps: int, generator: torch.Generator) -> Impulses:
         channel = _sionna().channel
-        kind = channel.tr38901.UMa if self.model == "uma" else channel.tr38901.UMi
+        kind = channel.tr38901.UMa if name == "uma" else channel.tr38901.UMi
         losses = {"o2i_model": "low", "enable_pathloss": self.path_loss, "enable_shadow_fading": self.path_loss}
         model = kind(**self._link(), **losses)
         users = {"indoor_probability": self.indoor_share, "min_ut_velocity": self.speed, "max_ut_velocity": self.speed}
-        model.set_topology(
-            *channel.gen_single_sector_topology(drops, self.system.num_users, self.model, **users, **_ON_CPU)
-        )
+        model.set_topology(*channel.gen_single_sector_topology(drops, self.system.num_users, name, **users, **_ON_CPU))
         gains, delays = model(steps, 1e3 / self.step_ms)
         return gains[:, :, :, 0], delays[:, :, 0]
 
-    def _cdl(self, drops: int, steps: int, generator: torch.Generator) -> Impulses:
+    def _cdl(self, name: str, drops: int, steps: int, generator: torch.Generator) -> Impulses:
         links = drops * self.system.num_users
         bearing = uniform((links, 1), *self.sector_deg, generator).deg2rad()
         heading = phasor(uniform((links,), 0, 2 * math.pi, generator))
         model = _sionna().channel.tr38901.CDL(
-            self.model[-1].upper(),
+            name[-1].upper(),
             1e-9 * self.delay_spread_ns,
             bs_orientation=torch.nn.functional.pad(bearing, (0, 2)),
             ut_velocity=torch.nn.functional.pad(self.speed * torch.view_as_real(heading), (0, 1)),

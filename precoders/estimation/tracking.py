@@ -34,6 +34,11 @@ def path_increments(
     return torch.stack([after.angles - before.angles, turn.angle()], -1), turn.abs()
 
 
+def _joins_snapshots(estimator: nn.Module) -> bool:
+    """Whether an estimator takes the rows of all steps as one sounding."""
+    return getattr(estimator, "joins_snapshots", False)
+
+
 class Tracker(nn.Module):
     """Predicts the channel `lag` steps ahead, and fits (9) to its paths' increments for what stays uncertain.
 
@@ -41,6 +46,9 @@ class Tracker(nn.Module):
     order 1 that is the mean phase increment, the Doppler shift; higher orders separate several shifts in one beam.
     The spread of the increments about each path's mean gives the drift, scaled down to the predictor's error.
     A user whose motion is a random walk keeps its last snapshot and the calibrated drift, if there is one.
+
+    Behind an estimator that gives a covariance, each beam's prediction error is added to that, and without
+    calibration samples a random walk's drift is fitted to the snapshots.
 
     Args:
         order: The most snapshots that a prediction uses.
@@ -58,23 +66,67 @@ class Tracker(nn.Module):
         self.path_estimator = PathEstimator(system)
 
     def forward(self, observation: Observation, estimator: nn.Module) -> Estimate:
+        """The belief at the time of transmission. It has an error covariance where the estimator gives one."""
+        snapshots, last = self._history(observation, estimator)
+        noise = last.error_var
+        matrix, beam_errors = self._predict(snapshots, observation.lag)
+        error = self._entry_error(beam_errors).expand_as(noise)
+        drift, explained = self._drift(snapshots, noise, (error - noise).clamp_min(0), observation.lag)
+        predicted = Estimate(matrix, (error - explained).clamp_min(0), drift=drift, predicted=True)
+        usual = calibrated_drift(observation, self.band)
+        if last.error_covariance is not None:
+            unexplained = predicted.error_var / positive(error)
+            covariance = last.error_covariance + unexplained[..., None, None] * self._covariance(beam_errors)
+            predicted = replace(predicted, error_var=diagonal(covariance).mean(-1), error_covariance=covariance)
+            usual = usual or self._random_walk(snapshots, noise, observation.lag)
+        if usual is None or len(snapshots) < 3:
+            return predicted
+        unpredictable = self._unpredictable(snapshots, noise)
+        if _joins_snapshots(estimator) and unpredictable.any():  # a walk blurs what the snapshots have in common
+            last = self._belief(replace(observation, earlier=None), estimator)
+        return choose(unpredictable, replace(last, paths=None, drift=usual, predicted=True), predicted)
+
+    def _belief(self, observation: Observation, estimator: nn.Module) -> Estimate:
+        """The estimate without paths, and with a covariance even where the sounding is exact."""
+        estimate = estimator(replace(observation, drift_samples=None))
+        if estimate.error_covariance is not None:
+            return estimate
+        white = self.band.shared(self.band.mean(estimate.error_var, -2), -2)[..., None, None]
+        return replace(estimate, error_covariance=white * identity(self.panel.num_tx, estimate.matrix))
+
+    def _history(self, observation: Observation, estimator: nn.Module) -> tuple[Snapshots, Estimate]:
+        """Each step's estimated channel, and the belief about the last."""
+        observation = replace(observation, drift_samples=None)
         assert observation.earlier is not None
+        if _joins_snapshots(estimator):
+            joint = self._belief(observation.joined(self.band), estimator)
+            snapshots = rearrange(joint.matrix, "... (step rx) tx -> step ... rx tx", rx=observation.sounding.shape[-2])
+            return snapshots, replace(joint, matrix=snapshots[-1], paths=None)
         step_axis = -4 - len(self.band.shape)
         soundings = torch.cat([observation.earlier, observation.sounding.unsqueeze(step_axis)], step_axis)
         error_var = observation.user_error_var.unsqueeze(step_axis + 2)
-        history = estimator(
-            replace(observation, sounding=soundings, error_var=error_var, drift_samples=None, earlier=None)
-        )
+        history = estimator(replace(observation, sounding=soundings, error_var=error_var, earlier=None))
         snapshots = history.matrix.movedim(step_axis, 0)
-        noise = history.error_var.select(step_axis + 2, -1)
-        matrix, error = self._predict(snapshots, observation.lag)
-        drift, explained = self._drift(snapshots, noise, (error - noise).clamp_min(0), observation.lag)
-        predicted = Estimate(matrix, (error - explained).clamp_min(0), drift=drift, predicted=True)
-        calibrated = calibrated_drift(observation, self.band)
-        if calibrated is None or len(snapshots) < 3:
-            return predicted
-        held = Estimate(snapshots[-1], noise, drift=calibrated, predicted=True)
-        return choose(self._unpredictable(snapshots, noise), held, predicted)
+        covariance = None if history.error_covariance is None else history.error_covariance.select(step_axis, -1)
+        return snapshots, Estimate(
+            snapshots[-1], history.error_var.select(step_axis + 2, -1), error_covariance=covariance
+        )
+
+    def _entry_error(self, beam_errors: Float[Tensor, "... users beams"]) -> Float[Tensor, "... users"]:
+        return self.band.shared(beam_errors.mean(-1) / (self.panel.columns * self.panel.rows), -2)
+
+    def _covariance(self, beam_errors: Float[Tensor, "... users beams"]) -> Complex[Tensor, "... users tx tx"]:
+        """Of a prediction whose beams err independently."""
+        panel = self.panel
+        axes = [2 * math.pi * torch.fft.fftfreq(size).to(beam_errors) for size in self._padded[: len(panel.sizes)]]
+        beams = panel.on_each_polarization(panel.response(torch.cartesian_prod(*axes).reshape(-1, len(axes))))
+        powers = beam_errors.tile(panel.polarizations) / (beam_errors.shape[-1] * panel.columns * panel.rows)
+        return self.band.shared((beams.mH * powers[..., None, :]) @ beams, -4)
+
+    @property
+    def _padded(self) -> list[int]:
+        """The beams along the columns and the rows."""
+        return [2 * size if size > 1 else 1 for size in (self.panel.columns, self.panel.rows)]
 
     def _unpredictable(self, snapshots: Snapshots, noise: Float[Tensor, "... users"]) -> Bool[Tensor, "... users"]:
         """Whether a user moves, and yet its last snapshot is not foreseen much better than by the one before."""
@@ -88,7 +140,8 @@ class Tracker(nn.Module):
         self, snapshots: Complex[Tensor, "... steps users rx tx"], lag: int
     ) -> tuple[Complex[Tensor, "... users rx tx"], Float[Tensor, "... users"]]:
         """The channel `lag` steps after the last snapshot, and the variance of its error in each entry."""
-        return self._predict(snapshots.movedim(-4 - len(self.band.shape), 0), lag)
+        matrix, beam_errors = self._predict(snapshots.movedim(-4 - len(self.band.shape), 0), lag)
+        return matrix, self._entry_error(beam_errors).expand(matrix.shape[:-2])
 
     def _predict(
         self, snapshots: Snapshots, lag: int
@@ -97,7 +150,7 @@ class Tracker(nn.Module):
         layout = {"subcarrier": band.size, "pol": panel.polarizations}
         pattern = "... subcarrier rx (pol column row) -> ... (subcarrier rx pol) column row"
         elements = rearrange(band.by_user(snapshots, -4), pattern, row=panel.rows, **layout)
-        padded = [2 * size if size > 1 else 1 for size in (panel.columns, panel.rows)]
+        padded = self._padded
         beams = rearrange(
             torch.fft.fft2(elements, padded), "step ... series across down -> ... (across down) series step"
         )
@@ -109,7 +162,7 @@ class Tracker(nn.Module):
         elements = torch.fft.ifft2(beams)[..., : panel.columns, : panel.rows]
         pattern = "... (subcarrier rx pol) column row -> ... subcarrier rx (pol column row)"
         matrix = band.by_subcarrier(rearrange(elements, pattern, **layout), -4)
-        return matrix, band.shared(error / (panel.columns * panel.rows), -2).expand(matrix.shape[:-2])
+        return matrix, error
 
     def _neighbours(self, size: int, like: Tensor) -> Float[Tensor, "size size"]:
         """Gaussian weights between twice oversampled beams along one axis, which wraps around."""
@@ -119,8 +172,8 @@ class Tracker(nn.Module):
 
     def _extrapolate(
         self, beams: Complex[Tensor, "... beams series steps"], pooling: Float[Tensor, "beams beams"], lag: int
-    ) -> tuple[Complex[Tensor, "... beams series"], Float[Tensor, "..."]]:
-        """Each series `lag` steps on, by its beam's predictor, and the mean variance of the error."""
+    ) -> tuple[Complex[Tensor, "... beams series"], Float[Tensor, "... beams"]]:
+        """Each series `lag` steps on, by its beam's predictor, and the variance of each beam's error."""
         order = min(self.order, (beams.shape[-1] + 1) // 2)
         windows = beams.unfold(-1, order + 1, 1).flatten(-3, -2)
         moments = windows.mH @ windows / (2 * windows.shape[-2])
@@ -143,19 +196,13 @@ class Tracker(nn.Module):
         # A fitted predictor can be unstable, so no beam may end far above anything seen in it.
         predicted = predicted * (2 * level / positive(power(predicted).mean(-1))).clamp(max=1).sqrt()[..., None]
         error = torch.minimum(residual(taps) * power(series[..., -1, order - 1 : -1]).sum(-1), 2 * level)
-        return predicted, error.mean(-1)
+        return predicted, error
 
     def _drift(
         self, snapshots: Snapshots, noise: Float[Tensor, "... users"], error: Float[Tensor, "... users"], lag: int
     ) -> tuple[BivariateGaussian, Float[Tensor, "... users"]]:
         """The drift about the prediction, and the error variance that it accounts for, at most `error`."""
-        last = self.path_estimator.resolve(snapshots[-1], noise)
-        track = self.path_estimator.follow(last, snapshots, noise)
-        before = map_tensors(lambda value: value[:-1], track)
-        after = map_tensors(lambda value: value[1:], track)
-        increments, weights = path_increments(before, after, self.band)
-        increments = rearrange(increments, "step ... path change -> ... path step change")
-        weights = rearrange(weights, "step ... path -> ... path step")
+        increments, weights = self._increments(snapshots, noise)
         own = BivariateGaussian.fit(increments, weights)
         centred = increments - torch.stack([own.mean_angle, own.mean_phase], -1)[..., None, :]
         fit = BivariateGaussian.fit(centred.flatten(-3, -2), weights.flatten(-2))
@@ -165,3 +212,21 @@ class Tracker(nn.Module):
         scale = (lag * (error / positive(implied)).clamp(max=1)).sqrt()
         drift = replace(fit, std_angle=scale * fit.std_angle, std_phase=scale * fit.std_phase)
         return drift, torch.minimum(error, implied)
+
+    def _random_walk(self, snapshots: Snapshots, noise: Float[Tensor, "... users"], lag: int) -> BivariateGaussian:
+        """The drift over `lag` steps, if the paths' increments are independent and of zero mean."""
+        increments, weights = self._increments(snapshots, noise)
+        increments = math.sqrt(lag) * torch.cat([increments, -increments], -2)
+        return BivariateGaussian.fit(increments.flatten(-3, -2), weights.tile(2).flatten(-2))
+
+    def _increments(
+        self, snapshots: Snapshots, noise: Float[Tensor, "... users"]
+    ) -> tuple[Float[Tensor, "... paths steps 2"], Float[Tensor, "... paths steps"]]:
+        """The last snapshot's paths, followed through the others."""
+        last = self.path_estimator.resolve(snapshots[-1], noise)
+        track = self.path_estimator.follow(last, snapshots, noise)
+        before = map_tensors(lambda value: value[:-1], track)
+        after = map_tensors(lambda value: value[1:], track)
+        increments, weights = path_increments(before, after, self.band)
+        increments = rearrange(increments, "step ... path change -> ... path step change")
+        return increments, rearrange(weights, "step ... path -> ... path step")

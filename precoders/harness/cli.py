@@ -82,6 +82,7 @@ def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
         for root in filter(None, (CONFIG_DIR, folder)):
             for path in (*root.glob("*.yaml"), *root.glob("*/*.yaml")):
                 _check_yaml(path)
+    sys.argv[:] = ["tracker=none" if word == "tracker=null" else word for word in sys.argv]  # Hydra has no null choice
     hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
     gc.freeze()  # the interpreter would collect once more on its way out
 

@@ -135,7 +135,7 @@ class Composer:
                     raise InputError(f"sweep of {key}: {str(error).splitlines()[0]}") from None
             settings = plain(varied, EvaluateConfig)
             _let_the_user_win(settings, choices["method"], typed, swept)
-            points.append((swept, self._expand(settings, choices)))
+            points.append((swept, self._expand(settings, choices, {*typed, *swept})))
         chosen = frozenset({*typed, *sweep, *self._system_keys(choices)})
         return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points, chosen)
 
@@ -146,8 +146,11 @@ class Composer:
         alone = compose("evaluate", [f"experiment={choices['experiment']}", "~system", *_search_path()])
         return [] if OmegaConf.is_missing(alone, "system") else [f"system.{key}" for key in alone.system]
 
-    def _expand(self, settings: Settings, choices: dict[str, Any]) -> Settings:
-        """`methods` becomes the full config of each method to run, the reference first."""
+    def _expand(self, settings: Settings, choices: dict[str, Any], asked: set[str]) -> Settings:
+        """`methods` becomes the full config of each method to run, the reference first.
+
+        `asked` has the keys that the command line or a sweep sets.
+        """
         primary, named, compared = settings.pop("method"), settings.pop("method_name"), settings.pop("compare")
         if named in compared and named != choices["method"]:
             raise InputError(f"method_name {named!r} is in compare too; choose another name")
@@ -176,6 +179,15 @@ class Composer:
             return _merged(self._load("method", base) if fresh else method(base, (label, *derived)), change)
 
         methods = {label: method(label) for label in (first, *compared)}
+        for group in presets:
+            common = settings.pop(group)
+            if name := common if isinstance(common, str) else choices.get(group):
+                if isinstance(common, dict):  # it has any changes such as estimator.max_paths=8
+                    presets[group][name] = _merged(common, presets[group].get(name, {}))
+                own = {label for label in methods if f"methods.{label}.{group}" in asked}
+                own |= {first} if f"method.{group}" in asked else set()
+                own |= set() if group in asked else {label for label in changes if group in changes[label]}
+                _set_for_all(group, name, {label: node for label, node in methods.items() if label not in own})
         for node, (group, entries) in itertools.product(methods.values(), presets.items()):
             if isinstance(name := node.get(group), str):
                 used.add((group, name))
@@ -198,6 +210,15 @@ class Composer:
             config = compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
             self._loaded[group, name] = cast(Settings, OmegaConf.to_container(config[group]))
         return copy.deepcopy(self._loaded[group, name])
+
+
+def _set_for_all(group: str, name: str, methods: dict[str, Settings]) -> None:
+    """Give these methods the named estimator or tracker."""
+    for label, node in methods.items():
+        if group in node:
+            node[group] = None if (group, name) == ("tracker", "none") else name
+        elif node.get("_target_") != "baselines.DirtyPaperBound":
+            warnings.warn(f"{group}={name} does not reach {label}, whose config has no key {group}", stacklevel=1)
 
 
 def _search_path() -> list[str]:

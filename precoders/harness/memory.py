@@ -8,7 +8,7 @@ from precoders.base.errors import InputError
 from precoders.channels.base import Channel
 from precoders.channels.scenario import BLOCK
 from precoders.radio.system import System
-from precoders.results.settings import Settings
+from precoders.results.settings import Settings, flatten
 
 _CHUNK_BYTES = 600 * 2**20
 _LARGEST_CHUNK = 10 * BLOCK
@@ -44,7 +44,10 @@ def _working_entries(settings: Settings, system: System) -> int:
     estimation = system.num_users * system.num_tx * (96 * _size(settings, "csi", "history") + 64 * system.num_rx)
     surrogates = 8 * system.num_tx**2
     moments = 4 * system.num_users * (system.num_rf * system.num_rx) ** 2
-    return system.num_subcarriers * (estimation + surrogates + moments)
+    covariances = 0
+    if any(value == "precoders.BayesEstimator" for value in flatten(settings["methods"]).values()):
+        covariances = 4 * system.num_users * system.num_tx**2 * (system.num_subcarriers if system.band.squints else 1)
+    return system.num_subcarriers * (estimation + surrogates + moments) + covariances
 
 
 def _drawing_bytes(settings: Settings, channel: Channel) -> int:

@@ -26,6 +26,8 @@ class EvaluateConfig(_Shared):
     method_name: str | None = None
     compare: list[str] = MISSING
     methods: dict[str, Any] = field(default_factory=dict)
+    estimator: Any = None
+    tracker: Any = None
     estimators: dict[str, Any] = field(default_factory=dict)
     trackers: dict[str, Any] = field(default_factory=dict)
     num_realizations: int = MISSING

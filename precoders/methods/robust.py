@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.base.linalg import energy, mode_rows, per_user, regularize
+from precoders.estimation.bayes import BayesEstimator
 from precoders.estimation.drift import DriftModel
 from precoders.methods.base import Method
 from precoders.radio.system import System
@@ -18,6 +19,7 @@ from precoders.stages.factorization import HybridFactorization, shapes_its_error
 from precoders.stages.linear import LinearPrecoder
 from precoders.stages.moments import ChannelMoments
 from precoders.stages.objective import Kind, Objective, Weights
+from precoders.stages.rounding import GradualRounding
 from precoders.stages.stochastic_wmmse import StochasticWMMSE
 from precoders.stages.wmmse import WMMSE, AcceleratedWMMSE, Receivers
 
@@ -31,16 +33,20 @@ class _Prepared:
 
 
 class Robust(Method):
-    """Stochastic WMMSE from the MMSE precoder of the mean channel, then a factorisation in the WMMSE metric.
+    """Maximises the expected objective under the whole belief: estimation error, prediction error and drift.
 
-    With no drift to model the first part is plain WMMSE. Where the factorisation cannot keep the objective, an
-    ascent on the phases and basebands follows.
+    A digital precoder comes first, by stochastic WMMSE, or by plain WMMSE where the error is white and nothing
+    drifts. It is factored in the WMMSE metric. Where that cannot keep the objective, an ascent on the phases and
+    basebands follows.
 
     Args:
+        estimator: `BayesEstimator` by default.
+        rounding: Takes the place of `factorization` for an estimate with an error covariance, unless the phases
+            are continuous or the ascent runs.
         user_weights: One positive weight for each user's rate. Sum rate alone starves weak users.
         objective: `sum_rate`, `proportional_fair` or `max_min`.
         climb: Whether the ascent runs. `None` leaves it out only for the sum rate on one subcarrier, with a full
-            network and digital receivers.
+            network and digital receivers; and with an error covariance, only with two chains a stream.
     """
 
     def __init__(
@@ -55,50 +61,65 @@ class Robust(Method):
         objective: Kind = "sum_rate",
         ascent: nn.Module | None = None,
         climb: bool | None = None,
+        rounding: nn.Module | None = None,
     ) -> None:
-        super().__init__(system, estimator, tracker)
+        super().__init__(system, estimator or BayesEstimator(system), tracker)
         self.user_weights = user_weights
         self.objective = objective
         self.note = self._objective().note
-        factoring_suffices = shapes_its_error(system) and system.rx_network is None and objective == "sum_rate"
-        self.climb = not factoring_suffices if climb is None else climb
+        self.climb = climb
         self.drift_model = drift_model or DriftModel(system)
         self.moments = ChannelMoments()
         self.start = LinearPrecoder()
         self.solver = solver or StochasticWMMSE()
-        self.wmmse = (AcceleratedWMMSE if self.climb else WMMSE)(system.num_streams)
         self.factorization = factorization or HybridFactorization(system)
+        self.rounding = rounding or GradualRounding(system)
         self.ascent = ascent or RateAscent(system)
 
     def prepare(self, observation: Observation) -> _Prepared:
         estimate = self.at_chains(self.drift_model(self.estimate(observation), observation))
-        if estimate.drift is None:
+        if estimate.drift is None and estimate.error_covariance is None:
             return _Prepared(estimate, None)
         return _Prepared(estimate, mode_rows(self.moments(estimate).mean, self.system.num_streams))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         estimate, modes = prepared.estimate, prepared.mean_modes
         weights = self._objective().weights(estimate.matrix, self.system.band)
+        climbs = self._climbs(estimate)
         if modes is None:
-            target, metric = self._without_drift(estimate.matrix, noise_var + estimate.error_var, weights)
+            target, metric = self._known_channel(estimate.matrix, noise_var + estimate.error_var, weights, climbs)
         else:
             start = self.start(modes, self.system.total_streams * noise_var + _START_LOADING * energy(modes))
             target, surrogate = self.solver(estimate, noise_var, start, weights)
             metric = surrogate.quadratic
-        analog, baseband = self.factorization(target, metric)
+        coarse = self.system.phase_bits is not None and shapes_its_error(self.system)
+        gradual = estimate.error_covariance is not None and coarse and not climbs
+        analog, baseband = (self.rounding if gradual else self.factorization)(target, metric)
         precoding = Precoding(baseband, analog, rx_analog=None if estimate.front is None else estimate.front.analog)
-        if self.climb:
+        if climbs:
             precoding = self.ascent(precoding, estimate.at_antennas, noise_var, weights)
         return self.complete(precoding, estimate, noise_var)
 
     def _objective(self) -> Objective:
         return Objective(self.objective, self.user_weights, self.system.num_users)
 
-    def _without_drift(
-        self, channel: Complex[Tensor, "... users rx tx"], noise_var: Float[Tensor, "... users"], weights: Weights
+    def _climbs(self, estimate: Estimate) -> bool:
+        system = self.system
+        if self.climb is not None:
+            return self.climb
+        if estimate.error_covariance is not None and system.num_rf < 2 * system.total_streams:
+            return True
+        return not (shapes_its_error(system) and system.rx_network is None and self.objective == "sum_rate")
+
+    def _known_channel(
+        self,
+        channel: Complex[Tensor, "... users rx tx"],
+        noise_var: Float[Tensor, "... users"],
+        weights: Weights,
+        accelerated: bool,
     ) -> tuple[Complex[Tensor, "... tx streams"], Complex[Tensor, "... tx tx"]]:
         """The digital precoder, and the surrogate's quadratic term there."""
-        target = self.wmmse(channel, noise_var, weights)
+        target = (AcceleratedWMMSE if accelerated else WMMSE)(self.system.num_streams)(channel, noise_var, weights)
         receivers = Receivers.of(per_user(channel, target), noise_var, weights)
         rows, _ = receivers.terms(channel)
         return target, regularize(rows.mH @ rows, receivers.noise_cost)

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from precoders.base.linalg import energy, positive
+from precoders.base.linalg import energy, positive, power
 from precoders.metrics.power import PowerModel
 from precoders.metrics.trial import Measurement, Probe, Trial
 from precoders.signals.gaussian import BivariateGaussian
@@ -60,6 +60,10 @@ def _estimation_errors(trial: Trial) -> dict[str, Float[Tensor, " batch"]]:
     for name, truth in truths.items():
         total = energy(truth).flatten(1).sum(-1)
         errors[name] = torch.where(total > 0, energy(estimate.matrix - truth).flatten(1).sum(-1) / total, torch.nan)
+    if estimate.error_covariance is not None:
+        truth = scene.channel if estimate.predicted else scene.snapshots[:, -1]
+        level = power(truth).flatten(1).mean(-1)
+        errors["stated_nmse_db"] = torch.where(level > 0, estimate.error_var.flatten(1).mean(-1) / level, torch.nan)
     return errors
 
 

@@ -60,6 +60,13 @@ class Band:
         """The mean over the subcarriers."""
         return values.mean(dim) if self.shape else values
 
+    def times(
+        self, matrices: Complex[Tensor, "... m n"], right: Complex[Tensor, "... n p"]
+    ) -> Complex[Tensor, "... m p"]:
+        """Each subcarrier's matrix times one that the band shares, as one product."""
+        product = self.with_axis(matrices, -3).flatten(-3, -2) @ right
+        return self.without_axis(product.unflatten(-2, (self.size, -1)), -3)
+
     def by_user(self, values: Tensor, dim: int) -> Tensor:
         """From `[..., S, K, ...]`, with S at `dim`, to `[..., K, S, ...]`, where S is always present."""
         return values.transpose(dim, dim + 1) if self.shape else values.unsqueeze(dim + 1)

@@ -8,6 +8,7 @@ from einops import rearrange
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from precoders.base.linalg import identity
 from precoders.radio.arrays import element_offsets, frequency_grid, ramp
 
 Steps = Float[Tensor, "... axes"]
@@ -68,8 +69,12 @@ class Panel:
 
     def beams(self, oversampling: int, like: Tensor) -> Complex[Tensor, "beams tx"]:
         """The rows `aᴴ` on that grid, on one polarisation at a time."""
-        rows = self.response(-self.grid(oversampling, like))
-        return torch.block_diag(*[rows] * self.polarizations)
+        return self.on_each_polarization(self.response(-self.grid(oversampling, like)))
+
+    def on_each_polarization(self, rows: Complex[Tensor, "... n elements"]) -> Complex[Tensor, "... pols*n tx"]:
+        """The rows on the first polarisation, with zeros on any second, and then the other way round."""
+        apart = identity(self.polarizations, rows)[:, None, :, None] * rows[..., None, :, None, :]
+        return rearrange(apart, "... own n pol element -> ... (own n) (pol element)")
 
     def codebook(self, oversampling: int, like: Tensor) -> Complex[Tensor, "beams tx"]:
         """The rows `aᴴ` on that grid at constant modulus: a second polarisation follows in each of four phases."""

@@ -33,6 +33,7 @@ _LABELS = {
     "interference_db": "Mean interference (dB of the budget)",
     "energy_efficiency": "Efficiency (bit/s/Hz/W)",
     "nmse_db": "NMSE (dB)",
+    "stated_nmse_db": "NMSE as stated (dB)",
     "prediction_nmse_db": "NMSE at transmission (dB)",
     "joint_entropy": "Joint entropy (nat)",
     "time_ms": "Time (ms)",
@@ -46,6 +47,9 @@ _LABELS = {
     "candidate_soundings": "Soundings of a user per step",
     "candidate_net_rate": "Net rate (bit/s/Hz)",
     "net_rate_difference": "Paired difference (bit/s/Hz)",
+    "estimator": "Estimator",
+    "tracker": "Tracker",
+    "channel.model": "Channel",
     "method.estimator": "Estimator",
     "snr_db": "SNR (dB)",
     "inr_db": "INR (dB)",
@@ -65,6 +69,16 @@ _LABELS = {
     "channel.first_user_deg": "Steering angle (°)",
     "mismatch.max_deg": "Δθ (°)",
     "mismatch.std_angle_deg": "σθ (°)",
+}
+_STAGES = {
+    "PathEstimator": "paths",
+    "BayesEstimator": "bayes",
+    "GridOMP": "grid_omp",
+    "LMMSE": "lmmse",
+    "MUSIC": "music",
+    "ESPRIT": "esprit",
+    "DLPEstimator": "dlp",
+    "Tracker": "doppler",
 }
 
 
@@ -92,6 +106,7 @@ _STYLES = {
     "phased_zf": Style("#E69F00", "<", (0, (3, 1, 1, 1, 1, 1))),
     "omp": Style("#882255", ">", (0, (2, 2))),
     "altmin": Style("#9467BD", "P", (0, (5, 1, 1, 1))),
+    "codebook": Style("#E69F00", "*", (0, (2, 1))),
     "pe_altmin": Style("#44AA99", "d", (0, (1, 1, 4, 1))),
     "sohrabi_yu": Style("#B2182B", "p", (0, (7, 2, 2, 2))),
 }
@@ -108,6 +123,16 @@ def label(name: str) -> str:
 def named(method: str, notes: dict[str, str]) -> str:
     """A method's label, with its note if it has one."""
     return f"{method} ({notes[method]})" if method in notes else method
+
+
+def stage_name(method: dict[str, Any], group: str) -> str:
+    """The estimator or tracker in a method's settings, by the name of its config."""
+    if group not in method:
+        return ""
+    if not isinstance(method[group], dict):
+        return "own" if group == "estimator" else "none"
+    name = method[group].get("_target_", "").rpartition(".")[2]
+    return _STAGES.get(name, name)
 
 
 def setting(name: str, value: Any) -> str:

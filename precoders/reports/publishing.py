@@ -156,6 +156,6 @@ def _section(experiment: Settings, rows: list[Row], styles: dict[str, labels.Sty
     tables = [metric_table(rows, metric, notes) for metric in metrics]
     tables += [
         metric_table(rows, "sum_rate_difference", notes, f" from {_reference(experiment)}, paired"),
-        detail_table(rows),
+        detail_table(rows, experiment.get("stages") or experiment["points"][0]["settings"]["methods"]),
     ]
     return _Section(experiment, rows, drawings, [replace(table, name=prefix + table.name) for table in tables if table])

@@ -4,9 +4,10 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from precoders.reports.figures import varying
-from precoders.reports.labels import label, named, setting
+from precoders.reports.labels import label, named, setting, stage_name
 from precoders.results.intervals import OUTAGES
 from precoders.results.rows import Row
+from precoders.results.settings import Settings
 
 _DETAILS = (
     "min_user_rate",
@@ -15,6 +16,7 @@ _DETAILS = (
     "sinr_outage",
     "energy_efficiency",
     "nmse_db",
+    "stated_nmse_db",
     "prediction_nmse_db",
     "joint_entropy",
     "time_ms",
@@ -89,8 +91,8 @@ def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str 
     return Table(metric, title, [header, *lines])
 
 
-def detail_table(rows: list[Row]) -> Table | None:
-    """The other metrics of each method, at the SNR nearest to 10 dB and the first point of any sweep."""
+def detail_table(rows: list[Row], method_settings: dict[str, Settings]) -> Table | None:
+    """The other metrics and the stages of each method, at the SNR nearest to 10 dB and the first point of any sweep."""
     rows = [row for row in rows if row.metric in _DETAILS]
     if not rows:
         return None
@@ -98,6 +100,8 @@ def detail_table(rows: list[Row]) -> Table | None:
     cells = {(row.metric, row.method): f"{row.mean:.2f}" for row in rows if row.columns == point}
     methods = list(dict.fromkeys(method for _, method in cells))
     lines = [[label(metric), *(cells.get((metric, method), "") for method in methods)] for metric in _DETAILS]
+    for group in ("estimator", "tracker"):
+        lines.append([group.capitalize(), *(stage_name(method_settings.get(method, {}), group) for method in methods)])
     where = ", ".join(setting(name, value) for name, value in point.items() if name != "experiment")
     return Table("details", f"At {where}", [["", *methods], *(line for line in lines if any(line[1:]))])
 

@@ -55,7 +55,7 @@ def merged(roots: list[Path]) -> tuple[Settings, list[Series]]:
         if not all(map(partial(_complete, own), versions, differences)):
             warnings.warn(f"{name} lacks a shard, a run or a chunk; column n has the realisations found", stacklevel=1)
         series += own
-        experiments.append(versions[0] | {"notes": _common_notes(versions)})
+        experiments.append(versions[0] | {"notes": _common_notes(versions), "stages": _all_methods(versions)})
     if not series:
         raise InputError("these runs have no finished chunk yet; wait for them, or resume them")
     shared = [word for word in manifests[0]["overrides"] if all(word in other["overrides"] for other in manifests)]
@@ -65,6 +65,11 @@ def merged(roots: list[Path]) -> tuple[Settings, list[Series]]:
 
 def _methods(experiment: Settings) -> list[str]:
     return list(experiment["points"][0]["settings"]["methods"])
+
+
+def _all_methods(versions: tuple[Settings, ...]) -> dict[str, Settings]:
+    """The settings of every method, from the first run that has it."""
+    return {label: node for x in reversed(versions) for label, node in x["points"][0]["settings"]["methods"].items()}
 
 
 def _common_notes(versions: tuple[Settings, ...]) -> dict[str, str]:

@@ -17,10 +17,12 @@ _ADDED_TO_SYSTEM = {
 }
 _DISPERSION = {"delay_spread_ns": 100.0, "elevation_deg": [-20, 0], "std_elevation_deg": 3.0}
 _ASCENT = {"_target_": "precoders.RateAscent", "rounds": 100, "step": 0.3, "samples": 4}
+_ROUNDING = {"_target_": "precoders.GradualRounding", "steps": 220}
 _ADDED_TO_CLASS: dict[str, dict[str, Any]] = {
     "baselines.DBP": {"objective": "efficiency"},
     "baselines.DigitalWMMSE": {"objective": "sum_rate", "user_weights": None, "accelerated": False},
-    "precoders.Robust": {"objective": "sum_rate", "climb": None, "ascent": _ASCENT},
+    "precoders.Robust": {"objective": "sum_rate", "climb": None, "ascent": _ASCENT, "rounding": _ROUNDING},
+    "precoders.StochasticWMMSE": {"lookahead": None},
     "precoders.CorrelatedChannel": _DISPERSION,
     "precoders.ClusteredChannel": _DISPERSION,
     "precoders.RayleighChannel": {"delay_spread_ns": 100.0},

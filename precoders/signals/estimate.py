@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
@@ -17,11 +18,13 @@ class Estimate:
 
     Attributes:
         matrix: The estimated channel: the sum of `paths`, plus a remainder that they do not explain.
-        error_var: The variance of the error in each entry, taken as white.
+        error_var: The mean variance of the error in an entry. Without `error_covariance` the error is white.
         paths: The paths, where they were resolved.
         drift: How each user's paths will move before transmission, where that is modelled.
         predicted: Whether `matrix` is meant for the time of transmission, not of sounding.
         front: Set where the users have phase shifters. `matrix` then has a row for each of a user's chains.
+        error_covariance: `E[eᴴ e]` of the error e in one of a user's rows, with `error_var` as its mean diagonal.
+            On a band its subcarrier axis may have the length 1.
     """
 
     matrix: Complex[Tensor, "... users rx tx"]
@@ -30,6 +33,12 @@ class Estimate:
     drift: BivariateGaussian | None = None
     predicted: bool = False
     front: "ReceiverFront | None" = None
+    error_covariance: Complex[Tensor, "... users tx tx"] | None = None
+
+    @property
+    def white_var(self) -> Float[Tensor, "... users"]:
+        """The part of `error_var` that `error_covariance` does not describe."""
+        return self.error_var if self.error_covariance is None else torch.zeros_like(self.error_var)
 
     @property
     def at_antennas(self) -> "Estimate":

@@ -26,6 +26,7 @@ class Moments:
         spectra: The eigenvalues of the circulant, twice as large, that holds `T_n = E[a aᴴ]`.
         white_var: The variance of the white error in each entry.
         panel: `None` for one line.
+        error_covariance: `E[eᴴ e]` of a further error in each row.
     """
 
     mean: Complex[Tensor, "... users rx tx"]
@@ -34,6 +35,7 @@ class Moments:
     spectra: Float[Tensor, "... users paths bins"]
     white_var: Float[Tensor, "... users"]
     panel: Panel | None = None
+    error_covariance: Complex[Tensor, "... users tx tx"] | None = None
 
     @classmethod
     def of_matrix(
@@ -48,6 +50,8 @@ class Moments:
         """`E[H_kᴴ H_k] @ vectors`."""
         num_rx, num_tx = self.mean.shape[-2:]
         product = self.mean.mH @ (self.mean @ vectors) + num_rx * self.white_var[..., None, None] * vectors
+        if self.error_covariance is not None:
+            product = product + num_rx * self.error_covariance @ vectors
         if not self.gains.shape[-1]:
             return product
         panel = self.panel or Panel(num_tx)
@@ -75,11 +79,21 @@ class Moments:
     def through(self, analog: Complex[Tensor, "... tx chains"]) -> "EquivalentChannel":
         """The moments of `H_k @ analog`, for an `analog` with orthonormal columns."""
         mean = per_user(self.mean, analog)
+        covariance = self._drift_covariance(analog)
+        if self.error_covariance is not None:
+            behind = analog.mH.unsqueeze(-3) @ self.error_covariance @ analog.unsqueeze(-3)
+            error = identity(mean.shape[-2], mean).view(-1, 1) * behind.flatten(-2).unsqueeze(-2)
+            covariance = error.expand(*mean.shape[:-2], -1, -1) if covariance is None else covariance + error
+        return EquivalentChannel(mean, covariance, self.white_var)
+
+    def _drift_covariance(
+        self, analog: Complex[Tensor, "... tx chains"]
+    ) -> Complex[Tensor, "... users rx*rx chains*chains"] | None:
         if not self.gains.shape[-1]:
-            return EquivalentChannel(mean, None, self.white_var)
+            return None
         if self.panel is None or self.panel.num_lines == 1:
-            return EquivalentChannel(mean, self._line_covariance(analog), self.white_var)
-        return EquivalentChannel(mean, self._panel_covariance(analog, self.panel), self.white_var)
+            return self._line_covariance(analog)
+        return self._panel_covariance(analog, self.panel)
 
     def _panel_covariance(
         self, analog: Complex[Tensor, "... tx chains"], panel: Panel
@@ -128,8 +142,8 @@ class EquivalentChannel:
     """`Moments` behind an analog stage.
 
     Attributes:
-        covariance: `E[conj(e_rc) e_r'c']` of the drifting part e, at row (r, r') and column (c, c'). `None`
-            without drift.
+        covariance: `E[conj(e_rc) e_r'c']` of the part e that drifts or has an error covariance, at row (r, r')
+            and column (c, c'). `None` without either.
     """
 
     mean: Complex[Tensor, "... users rx chains"]

@@ -1,13 +1,14 @@
 """What a method is given."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.base.errors import require
+from precoders.radio.band import Band
 
 
 @dataclass(frozen=True)
@@ -46,3 +47,10 @@ class Observation:
         """`error_var`, with one value for each user."""
         variance = torch.as_tensor(self.error_var, dtype=self.sounding.real.dtype, device=self.sounding.device)
         return variance.expand(self.sounding.shape[:-2])
+
+    def joined(self, band: Band) -> "Observation":
+        """All soundings as one, in which a user has the rows of every step, oldest first."""
+        if self.earlier is None:
+            return self
+        earlier = self.earlier.movedim(-4 - len(band.shape), -3).flatten(-3, -2)
+        return replace(self, sounding=torch.cat([earlier, self.sounding], -2), earlier=None)

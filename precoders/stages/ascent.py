@@ -1,24 +1,25 @@
 """Climbing the rate itself on the hardware: phases by gradient steps, basebands by WMMSE."""
 
-from jaxtyping import Complex
+from dataclasses import replace
+
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from precoders.base.errors import require
-from precoders.base.linalg import regularize, solve_hermitian, unit_power, whitener
+from precoders.base.linalg import unit_power, whitener
 from precoders.base.randomness import seeded
 from precoders.radio.band import Band
-from precoders.radio.dac import dac_penalty
 from precoders.radio.network import Analog
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.links import Received
 from precoders.signals.precoding import Precoding
-from precoders.stages.ensemble import Ensemble, received_by_all
+from precoders.stages.ensemble import Ensemble
 from precoders.stages.objective import Weights
 from precoders.stages.phase_ascent import PhaseAscent
-from precoders.stages.wmmse import Receivers, Surrogate
+from precoders.stages.surrogate import Surrogate, ThinSurrogate
+from precoders.stages.wmmse import Receivers
 
-Baseband = Complex[Tensor, "... chains streams"]
 _FREEZING = (0.55, 0.9)  # the shares of the rounds between which the phases go onto the grid
 _SHARE = 0.5  # the newest round's weight in the running average, until the phases start to freeze
 _DECAY = 0.5  # the share by which the phases' step has shrunk at the end
@@ -26,38 +27,32 @@ _MOMENTUM = 0.7
 _SETTLING = 0.95  # the share of the rounds after which there is no momentum
 
 
-def touching_surrogate(
-    precoder: Complex[Tensor, "... tx streams"],
-    rx_analog: Analog | None,
-    ensemble: Ensemble,
-    weights: Weights,
-    band: Band,
-) -> tuple[Surrogate, Analog | None]:
-    """The WMMSE surrogate at a precoder of power 1 on the ensemble's next draw, and `∂rate/∂W_RF*` in nat."""
-    channels = ensemble.draw()
-    received = received_by_all(channels, precoder)
-    rx_slope = None
-    if rx_analog is None:
-        receivers = Receivers.of(received, ensemble.noise_var, weights)
-    else:
-        receivers, rx_slope = _hybrid_receivers(received, rx_analog, ensemble, weights, band)
-    rows, wanted = receivers.terms(channels)
-    rows = rows.flatten(-3, -2) * ensemble.size**-0.5
-    return Surrogate(regularize(rows.mH @ rows, receivers.noise_cost.mean(-1)), wanted.mean(-3)), rx_slope
+class Reception:
+    """The users' best receivers for what they receive, behind their phase shifters if they have any.
 
+    Attributes:
+        slope: After a call with W_RF, `∂rate/∂W_RF*` in nat.
+    """
 
-def _hybrid_receivers(
-    received: Received, rx_analog: Analog, ensemble: Ensemble, weights: Weights, band: Band
-) -> tuple[Receivers, Analog]:
-    """The best receivers behind W_RF, as filters at the antennas, and the slope against W_RF."""
-    rx_analog = band.shared(rx_analog, -4).unsqueeze(-4)
-    to_basis = whitener(rx_analog)
-    behind = Receivers.of((rx_analog @ to_basis).mH @ received, ensemble.noise_var, weights)
-    digital = behind.filters @ to_basis.mH
-    filters = digital @ rx_analog.mH
-    miss = behind.target_matrix().unflatten(-2, filters.shape[-3:-1]) - filters @ received
-    slope = (received @ miss.mH - ensemble.noise_var[..., None, None] * filters.mH) @ digital
-    return Receivers(filters, behind.targets, behind.rates, behind.noise_cost), band.mean(slope.mean(-4), -4)
+    def __init__(self, rx_analog: Analog | None, weights: Weights, band: Band) -> None:
+        self.rx_analog = rx_analog
+        self.weights = weights
+        self.band = band
+        self.slope: Analog | None = None
+
+    def __call__(self, received: Received, noise_var: Float[Tensor, "... 1 users"]) -> Receivers:
+        """Their filters are at the antennas."""
+        if self.rx_analog is None:
+            return Receivers.of(received, noise_var, self.weights)
+        rx_analog = self.band.shared(self.rx_analog, -4).unsqueeze(-4)
+        to_basis = whitener(rx_analog)
+        behind = Receivers.of((rx_analog @ to_basis).mH @ received, noise_var, self.weights)
+        digital = behind.filters @ to_basis.mH
+        filters = digital @ rx_analog.mH
+        miss = behind.target_matrix().unflatten(-2, filters.shape[-3:-1]) - filters @ received
+        slope = (received @ miss.mH - noise_var[..., None, None] * filters.mH) @ digital
+        self.slope = self.band.mean(slope.mean(-4), -4)
+        return replace(behind, filters=filters)
 
 
 class RateAscent(nn.Module):
@@ -93,38 +88,28 @@ class RateAscent(nn.Module):
         if system.rx_network is not None and start.rx_analog is not None:
             receivers = PhaseAscent(system.rx_network, start.rx_analog)
         reached = ahead = start.matrix
-        surrogate = None
+        average = None
         for done in range(1, self.rounds + 1):
             progress = done / self.rounds
-            rx_analog = None if receivers is None else receivers.analog
-            latest, rx_slope = touching_surrogate(ahead, rx_analog, ensemble, weights, band)
-            if surrogate is None or ensemble.size == 1:
-                surrogate = latest
+            reception = Reception(None if receivers is None else receivers.analog, weights, band)
+            surrogate: Surrogate | ThinSurrogate
+            if ensemble.is_certain:
+                surrogate = ensemble.touch_thinly(ahead, reception)
             else:
-                surrogate = surrogate.towards(latest, min(_SHARE, 2 / max(done - _FREEZING[0] * self.rounds, 1)))
+                latest = ensemble.touch(ahead, reception)
+                share = min(_SHARE, 2 / max(done - _FREEZING[0] * self.rounds, 1))
+                surrogate = average = (
+                    latest if average is None or ensemble.size == 1 else average.towards(latest, share)
+                )
 
             length = self.step * (1 - _DECAY * progress)
             frozen_share = (progress - _FREEZING[0]) / (_FREEZING[1] - _FREEZING[0])
-            transmitter.step(self.slope(transmitter.analog, surrogate), length, frozen_share)
-            if receivers is not None and rx_slope is not None:
-                receivers.step(rx_slope, length, frozen_share)
+            transmitter.step(surrogate.slope(transmitter.analog, band, system.dac_bits), length, frozen_share)
+            if receivers is not None and reception.slope is not None:
+                receivers.step(reception.slope, length, frozen_share)
 
-            analog = band.shared(transmitter.analog, -3)
-            baseband = unit_power(self._baseband(analog, surrogate.quadratic @ analog, surrogate), analog)
-            before, reached = reached, analog @ baseband
-            ahead = unit_power(reached + _MOMENTUM * (progress < _SETTLING) * (reached - before))
+            baseband = surrogate.baseband(transmitter.analog, band, system.dac_bits)
+            before, reached = reached, unit_power(band.times(baseband.mT, transmitter.analog.mT).mT)
+            ahead = unit_power(reached.lerp(before, -_MOMENTUM * (progress < _SETTLING)))
+        baseband = unit_power(baseband, band.shared(transmitter.analog, -3))
         return Precoding(baseband, transmitter.analog, rx_analog=None if receivers is None else receivers.analog)
-
-    def slope(self, analog: Analog, surrogate: Surrogate) -> Analog:
-        """How the surrogate falls with `F_RF*`, where the basebands stay at their best."""
-        band = self.system.band
-        analog = band.shared(analog, -3)
-        weighted = surrogate.quadratic @ analog
-        baseband = self._baseband(analog, weighted, surrogate)
-        return band.mean((surrogate.linear - weighted @ baseband) @ baseband.mH, -3)
-
-    def _baseband(self, analog: Analog, weighted: Analog, surrogate: Surrogate) -> Baseband:
-        """The surrogate's minimum behind F_RF, counting DAC noise. `weighted` is its quadratic term times F_RF."""
-        moment = analog.mH @ weighted
-        moment = moment + dac_penalty(moment, self.system.dac_bits)
-        return solve_hermitian(regularize(moment), analog.mH @ surrogate.linear)

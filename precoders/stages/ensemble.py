@@ -1,33 +1,48 @@
 """The channels that an estimate leaves possible at the time of transmission."""
 
+from collections.abc import Callable
+
 import torch
-from jaxtyping import Complex
+from einops import rearrange
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.base.batching import map_tensors
-from precoders.base.randomness import normal
+from precoders.base.linalg import energy, regularize
+from precoders.base.randomness import normal, stratified_normal
 from precoders.signals.estimate import Estimate
+from precoders.signals.links import Received
 from precoders.stages.moments import drifted_remainder
+from precoders.stages.surrogate import Surrogate, ThinSurrogate
+from precoders.stages.wmmse import Receivers
 
+Receive = Callable[[Received, Float[Tensor, "... 1 users"]], Receivers]  # from `H_k F` and the noise
+_WHITE_SHARE = 0.1  # of the error, added in all directions: a fitted covariance is too sure of its empty ones
 _DRAWN_PATHS = 32  # scores are drawn for at least this many paths, so that padding does not change them
 
 
 class Ensemble:
     """Samples the estimated paths under their drift; without a drift it has one channel, the estimate.
 
-    White estimation error is not sampled: at total power 1 it adds to the noise. All realisations and subcarriers
-    share one set of standard normal scores, so a result does not depend on its batch.
+    The estimation error is not sampled, as its mean effect has a closed form: `tr(F_jᴴ C_k F_j)` of the other
+    users' streams adds to user k's noise. Its own do not, since its receiver knows the channel that they took.
+    All realisations and subcarriers share one set of standard normal scores, so a result does not depend on its batch.
 
     Attributes:
         size: The channels in a draw.
-        noise_var: Each user's noise, with all that is not sampled, as `[..., 1, users]`.
+        noise_var: Each user's noise, with the white part of the error, as `[..., 1, users]`.
     """
 
-    def __init__(self, estimate: Estimate, noise_var: float, samples: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, estimate: Estimate, noise_var: float, samples: int, generator: torch.Generator, stratified: bool = False
+    ) -> None:
         self.generator = generator
+        self.scores = stratified_normal if stratified else normal
+        self.error_covariance = estimate.error_covariance
         self.size = 1
         self.paths = self.drift = None
-        steady, unsampled = estimate.matrix, noise_var + estimate.error_var
+        steady = estimate.matrix
+        unsampled = noise_var + estimate.error_var * (1 if self.error_covariance is None else _WHITE_SHARE)
         if estimate.paths is not None and estimate.drift is not None:
             self.size = samples
             self.paths = estimate.paths.with_sample_axis()
@@ -42,12 +57,52 @@ class Ensemble:
         if self.paths is None or self.drift is None:
             return self.steady
         users, count = self.paths.angles.shape[-2:]
-        scores = normal((self.size, users, max(count, _DRAWN_PATHS), 2), self.generator)[:, :, :count]
+        scores = self.scores((self.size, users, max(count, _DRAWN_PATHS), 2), self.generator)[:, :, :count]
         return self.paths.moved(self.drift.transform(scores.to(self.noise_var))).matrix().add_(self.steady)
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether it is one channel, with at most a white error."""
+        return self.paths is None and self.error_covariance is None
 
-def received_by_all(
-    channels: Complex[Tensor, "... samples users rx tx"], precoder: Complex[Tensor, "... tx streams"]
-) -> Complex[Tensor, "... samples users rx streams"]:
-    """`H_k F` for each sample and user, as one product."""
+    def touch_thinly(self, precoder: Complex[Tensor, "... tx streams"], receive: Receive) -> ThinSurrogate:
+        """`touch`, for an ensemble that `is_certain`."""
+        receivers = receive(_received(self.steady, precoder), self.noise_var)
+        rows = (receivers.filters @ self.steady).flatten(-4, -2)
+        return ThinSurrogate(rows, receivers.target_matrix().squeeze(-3), receivers.noise_cost.squeeze(-1))
+
+    def touch(self, precoder: Complex[Tensor, "... tx streams"], receive: Receive) -> Surrogate:
+        """The mean WMMSE surrogate of the next draw, which touches the rate at `precoder`."""
+        channels = self.draw()
+        noise_var = self.noise_var
+        if self.error_covariance is not None:
+            own = rearrange(precoder, "... tx (user stream) -> ... user tx stream", user=channels.shape[-3])
+            own_error = self.error_covariance @ own
+            sent = _as_reals(precoder @ precoder.mH)
+            leaked = torch.einsum("...n,...kn->...k", sent, _as_reals(self.error_covariance))
+            leaked = leaked - (own.conj() * own_error).real.sum((-2, -1))
+            noise_var = noise_var + leaked.clamp_min(0).unsqueeze(-2)
+        receivers = receive(_received(channels, precoder), noise_var)
+        rows, wanted = receivers.terms(channels)
+        rows = rows.flatten(-3, -2)
+        gains = energy(receivers.filters)
+        quadratic = rows.mH @ rows
+        linear = wanted.mean(-3)
+        if self.error_covariance is not None:
+            spread = torch.einsum("...k,...kn->...n", gains.sum(-2), _as_reals(self.error_covariance))
+            quadratic = quadratic + torch.view_as_complex(spread.reshape(*quadratic.shape, 2))
+            # All streams share the quadratic term, so a user's own part of it is taken back to first order.
+            linear = linear + rearrange(
+                gains.mean(-2)[..., None, None] * own_error, "... user tx stream -> ... tx (user stream)"
+            )
+        quadratic = regularize(quadratic, (self.noise_var * gains).sum(-1).sum(-1))
+        return Surrogate(quadratic / self.size, linear)
+
+
+def _received(channels: Complex[Tensor, "... samples users rx tx"], precoder: Tensor) -> Received:
     return (channels.flatten(-4, -2) @ precoder).unflatten(-2, channels.shape[-4:-1])
+
+
+def _as_reals(matrix: Complex[Tensor, "... n n"]) -> Float[Tensor, "... 2*n*n"]:
+    """The dot product of two such vectors is the trace of the product of two Hermitian matrices."""
+    return torch.view_as_real(matrix).flatten(-3)

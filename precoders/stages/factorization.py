@@ -19,7 +19,7 @@ from precoders.base.linalg import (
 )
 from precoders.base.randomness import seeded, uniform
 from precoders.radio.dac import dac_penalty
-from precoders.radio.network import phase_shifters, quantize_phase
+from precoders.radio.network import Network, phase_shifters, quantize_phase
 from precoders.radio.system import System
 from precoders.stages.two_phasors import exact_pairs, shaped_pairs
 
@@ -56,37 +56,32 @@ class HybridFactorization(nn.Module):
 
     def forward(self, target: Target, metric: Metric | None = None) -> tuple[Analog, Baseband]:
         """F_RF and F_BB, at power 1 on each subcarrier. Without a metric the error is the Frobenius norm."""
-        band = self.system.band
+        band, network = self.system.band, self.system.network
         metric = identity(target.shape[-2], target) if metric is None else metric
         metric = metric / positive(diagonal(metric).mean(-1))[..., None, None]
         if shapes_its_error(self.system):
             analog = self._in_the_metric(target, metric)
         else:
             columns = band.side_by_side(target)
-            analog = self._least_squares(columns, dominant_columns(columns, self.system.num_rf))
+            analog = least_squares_phases(
+                columns, dominant_columns(columns, network.chains), network, self.plain_sweeps
+            )
         shared = band.shared(analog, -3)
         return analog, unit_power(self._fit(shared, target, metric)[0], shared)
 
     def _in_the_metric(self, target: Target, metric: Metric) -> Analog:
-        bits = self.system.phase_bits
+        network, bits = self.system.network, self.system.phase_bits
         paired = self.system.num_rf >= 2 * target.shape[-1]
         if paired and bits is None:
-            return self._padded(exact_pairs(target))
+            return _padded(exact_pairs(target), network)
         columns = unit_columns(target)
-        analog = self._least_squares(columns, columns)
+        analog = least_squares_phases(columns, columns, network, self.plain_sweeps)
         if paired and bits is not None:
-            shaped = self._padded(shaped_pairs(target, metric, bits, self.search_width))
+            shaped = _padded(shaped_pairs(target, metric, bits, self.search_width), network)
             analog = choose(self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1], shaped, analog)
         for _ in range(self.weighted_sweeps):
             analog = _weighted_sweep(analog, self._fit(analog, target, metric)[0], target, metric, bits)
         return analog
-
-    def _padded(self, analog: Complex[Tensor, "... tx n"]) -> Analog:
-        """Exactly N_RF columns: the given ones first, then fixed random ones."""
-        spare = phase_shifters(
-            uniform((analog.shape[-2], self.system.num_rf), 0, 2 * torch.pi, seeded("design")), self.system.phase_bits
-        )
-        return torch.cat([analog, spare.to(analog).expand(*analog.shape[:-1], -1)], -1)[..., : self.system.num_rf]
 
     def _fit(self, analog: Analog, target: Target, metric: Metric) -> tuple[Baseband, Float[Tensor, "..."]]:
         """The best F_BB for this F_RF, counting DAC noise, and its error."""
@@ -100,19 +95,25 @@ class HybridFactorization(nn.Module):
         error = analog @ baseband - target
         return baseband, diagonal(error.mH @ metric @ error + baseband.mH @ penalty @ baseband).sum(-1)
 
-    def _least_squares(self, target: Target, start: Complex[Tensor, "... tx n"]) -> Analog:
-        """Coordinate descent on the Frobenius error; the phases are continuous until the last quarter."""
-        network = self.system.network
-        analog = network.wired(self._padded(phase_shifters(start.angle(), None)))
-        for sweep in range(self.plain_sweeps):
-            bits = self.system.phase_bits if 4 * (sweep + 1) > 3 * self.plain_sweeps else None
-            baseband = solve_hermitian(regularize(analog.mH @ analog), analog.mH @ target)
-            match = target @ baseband.mH
-            if network.is_full:
-                analog = _descend(analog, match, baseband @ baseband.mH, bits, network.antennas)
-            else:  # an antenna has one chain, so no other can make up for it
-                analog = network.shifters(match.angle(), rounded=bits is not None)
-        return network.shifters(analog.angle())
+
+def least_squares_phases(target: Target, start: Complex[Tensor, "... tx n"], network: Network, sweeps: int) -> Analog:
+    """Coordinate descent on the Frobenius error, from the phases of `start`. Only the last quarter rounds them."""
+    analog = network.wired(_padded(phase_shifters(start.angle(), None), network))
+    for sweep in range(sweeps):
+        bits = network.bits if 4 * (sweep + 1) > 3 * sweeps else None
+        baseband = solve_hermitian(regularize(analog.mH @ analog), analog.mH @ target)
+        match = target @ baseband.mH
+        if network.is_full:
+            analog = _descend(analog, match, baseband @ baseband.mH, bits, network.antennas)
+        else:  # an antenna has one chain, so no other can make up for it
+            analog = network.shifters(match.angle(), rounded=bits is not None)
+    return network.shifters(analog.angle())
+
+
+def _padded(analog: Complex[Tensor, "... tx n"], network: Network) -> Analog:
+    """Exactly N_RF columns: the given ones first, then fixed random ones."""
+    spare = phase_shifters(uniform((network.antennas, network.chains), 0, 2 * torch.pi, seeded("design")), network.bits)
+    return torch.cat([analog, spare.to(analog).expand(*analog.shape[:-1], -1)], -1)[..., : network.chains]
 
 
 def shapes_its_error(system: System) -> bool:

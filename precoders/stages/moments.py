@@ -1,6 +1,7 @@
 """The moments of an estimate under its drift model: equations (23) to (25)."""
 
 import math
+from dataclasses import replace
 
 import torch
 from jaxtyping import Complex, Float
@@ -26,7 +27,8 @@ class ChannelMoments(nn.Module):
     def forward(self, estimate: Estimate) -> Moments:
         paths, drift = estimate.paths, estimate.drift
         if paths is None or drift is None or not paths.gains.any():
-            return Moments.of_matrix(estimate.matrix, estimate.error_var)
+            still = Moments.of_matrix(estimate.matrix, estimate.white_var)
+            return replace(still, error_covariance=estimate.error_covariance)
         remainder, white_var = drifted_remainder(estimate.matrix - paths.matrix(), drift)
         used = (paths.gains != 0).any(-2)  # padding is skipped
         drift = map_tensors(lambda value: value[..., None].expand_as(used)[used][:, None], drift)
@@ -45,7 +47,8 @@ class ChannelMoments(nn.Module):
         path_means[used], spectra[used] = conjugate_means.conj(), torch.fft.hfft(lags, 2 * count)
         gains = paths.line_gains()
         mean = paths.panel.from_lines((gains @ path_means).unflatten(-2, (-1, paths.panel.num_lines))) + remainder
-        return Moments(mean, gains, path_means, spectra, estimate.error_var + white_var, paths.panel)
+        white_var = estimate.white_var + white_var
+        return Moments(mean, gains, path_means, spectra, white_var, paths.panel, estimate.error_covariance)
 
 
 def drifted_remainder(

@@ -1,31 +1,45 @@
-"""WMMSE for the expected sum rate under a drift model."""
+"""WMMSE for the expected sum rate under a belief about the channel."""
+
+from collections.abc import Callable
+from functools import partial
 
 from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import InputError, require
-from precoders.base.linalg import regularize, solve_hermitian, unit_power
+from precoders.base.linalg import solve_hermitian, unit_power
 from precoders.base.randomness import seeded
 from precoders.signals.estimate import Estimate
-from precoders.stages.ensemble import Ensemble, received_by_all
+from precoders.stages.ensemble import Ensemble
 from precoders.stages.objective import Weights
-from precoders.stages.wmmse import Receivers, Surrogate
+from precoders.stages.surrogate import Surrogate
+from precoders.stages.wmmse import Receivers
 
+Precoder = Complex[Tensor, "... tx streams"]
+Touch = Callable[[Precoder], Surrogate]
 _SHARE = 0.7  # the newest round's weight in the short average
+_CURVATURE_SHARE = 0.6  # the same where the quadratic term alone is averaged
+_WARM_UP = 4
 
 
 class StochasticWMMSE(nn.Module):
-    """Each round samples channels from the estimated paths and their drift, and minimises a running average
-    of the WMMSE surrogate.
+    """Maximises the expected weighted sum rate under an estimate's drift and error.
+
+    Each round samples channels from the paths and their drift, and takes the WMMSE surrogate on them. WMMSE creeps
+    at high SNR, so rounds extrapolate their steps.
 
     Args:
         rounds: Updates of the precoder.
         samples: Channels in a round.
-        momentum: WMMSE creeps at high SNR, so the first two thirds of the rounds extrapolate by this share of
-            their step, on a short average. The last third average the sampling noise out.
+        momentum: The share of a step that is repeated.
+        lookahead: If true, Nesterov's method on stratified samples, with the averaged surrogate for the curvature.
+            If false, each round minimises a running average of the surrogate. `None` is true for an estimate with
+            an error covariance.
     """
 
-    def __init__(self, rounds: int = 30, samples: int = 16, momentum: float = 0.8, seed: int = 0) -> None:
+    def __init__(
+        self, rounds: int = 30, samples: int = 16, momentum: float = 0.8, seed: int = 0, lookahead: bool | None = None
+    ) -> None:
         super().__init__()
         require(rounds >= 1, "rounds", rounds, "at least 1")
         require(samples >= 1, "samples", samples, "at least 1")
@@ -35,30 +49,44 @@ class StochasticWMMSE(nn.Module):
         self.samples = samples
         self.momentum = momentum
         self.seed = seed
+        self.lookahead = lookahead
 
     def forward(
-        self,
-        estimate: Estimate,
-        noise_var: float,
-        start: Complex[Tensor, "... tx streams"],
-        weights: Weights = None,
-    ) -> tuple[Complex[Tensor, "... tx streams"], Surrogate]:
+        self, estimate: Estimate, noise_var: float, start: Precoder, weights: Weights = None
+    ) -> tuple[Precoder, Surrogate]:
         """The precoder at power 1, and the averaged surrogate that it minimises up to scale."""
-        if estimate.paths is None or estimate.drift is None:
+        has_covariance = estimate.error_covariance is not None
+        if (estimate.paths is None or estimate.drift is None) and not has_covariance:
             raise InputError("the estimate has no paths or no drift; complete it with DriftModel, or use WMMSE")
-        ensemble = Ensemble(estimate, noise_var, self.samples, seeded("design", self.seed, 1))
+        lookahead = has_covariance if self.lookahead is None else self.lookahead
+        ensemble = Ensemble(estimate, noise_var, self.samples, seeded("design", self.seed, 1), stratified=lookahead)
+        touch = partial(ensemble.touch, receive=partial(Receivers.of, weights=weights))
+        return self._look_ahead(touch, start) if lookahead else self._average(touch, start)
+
+    def _average(self, touch: Touch, start: Precoder) -> tuple[Precoder, Surrogate]:
+        """Two thirds of the rounds have momentum and a short average. The last third average the noise out."""
         quadratic = linear = start.new_zeros(())
         solution = precoder = start
         for step in range(1, self.rounds + 1):
-            channels = ensemble.draw()
-            receivers = Receivers.of(received_by_all(channels, precoder), ensemble.noise_var, weights)
-            rows, wanted = receivers.terms(channels)
-            rows = rows.flatten(-3, -2)
+            latest = touch(precoder)
             share = 1 if step == 1 else min(_SHARE, 2 / max(step - 0.6 * self.rounds, 1))
-            latest = regularize(rows.mH @ rows, receivers.noise_cost.sum(-1))
-            quadratic = (1 - share) * quadratic + share / self.samples * latest
-            linear = (1 - share) * linear + share * wanted.mean(-3)
+            quadratic = (1 - share) * quadratic + share * latest.quadratic
+            linear = (1 - share) * linear + share * latest.linear
             previous, solution = solution, unit_power(solve_hermitian(quadratic, linear))
             momentum = self.momentum if step < 0.7 * self.rounds else 0
             precoder = unit_power(solution + momentum * (solution - previous))
         return solution, Surrogate(quadratic, linear)
+
+    def _look_ahead(self, touch: Touch, start: Precoder) -> tuple[Precoder, Surrogate]:
+        """The slope is always the newest. Over the second half of the rounds the step shrinks to nothing."""
+        solution = previous = start
+        curvature = None
+        for step in range(self.rounds):
+            ahead = unit_power(solution + self.momentum * (solution - previous))
+            latest = touch(ahead)
+            curvature = latest.quadratic if curvature is None else curvature.lerp(latest.quadratic, _CURVATURE_SHARE)
+            length = min(1, (step + 1) / _WARM_UP, 2 * (1 - step / self.rounds))
+            direction = solve_hermitian(curvature, latest.linear - latest.quadratic @ ahead)
+            previous, solution = solution, unit_power(ahead + length * direction)
+        assert curvature is not None
+        return solution, Surrogate(curvature, curvature @ solution)

@@ -28,18 +28,6 @@ _NEWTON_STEPS = 8
 
 
 @dataclass(frozen=True)
-class Surrogate:
-    """The quadratic `tr(Fᴴ quadratic F) − 2 Re tr(linearᴴ F)`, whose fall is a gain in weighted rate, in nat."""
-
-    quadratic: Complex[Tensor, "... tx tx"]
-    linear: Complex[Tensor, "... tx streams"]
-
-    def towards(self, latest: "Surrogate", share: float) -> "Surrogate":
-        """One step of a running average."""
-        return Surrogate(self.quadratic.lerp(latest.quadratic, share), self.linear.lerp(latest.linear, share))
-
-
-@dataclass(frozen=True)
 class Receivers:
     """The MMSE receivers U_k and the weights `W_k = L_k L_kᴴ` at one precoder, in factored form.
 

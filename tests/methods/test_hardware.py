@@ -16,7 +16,7 @@ from tests.oracles import assert_phase_shifters, band_rates
 
 def quick_robust(system, **settings):
     stages = {"solver": p.StochasticWMMSE(3, 2), "factorization": p.HybridFactorization(system, 4, 1)}
-    return p.Robust(system, ascent=p.RateAscent(system, 6), **stages, **settings)
+    return p.Robust(system, ascent=p.RateAscent(system, 6), rounding=p.GradualRounding(system, 6), **stages, **settings)
 
 
 METHODS = {
@@ -33,6 +33,8 @@ METHODS = {
     "sohrabi_yu": partial(b.SohrabiYu, sweeps=1),
     "dbp": partial(b.DBP, rounds=2),
     "wmmse": partial(b.DigitalWMMSE, iterations=3, objective="max_min"),
+    "codebook": b.Codebook,
+    "bayes": lambda s: p.Proposed(s, p.BayesEstimator(s, 2)),
     "rzf": b.DigitalLinear,
 }
 

@@ -17,7 +17,12 @@ QUICK = {
     "proposed": p.Proposed,
     "pooled": lambda s: p.Proposed(s, analog=p.EVDPrecoder(s, "pooled")),
     "cluster": lambda s: p.Proposed(s, analog=p.EVDPrecoder(s, "cluster")),
-    "robust": lambda s: p.Robust(s, solver=p.StochasticWMMSE(6, 4), factorization=p.HybridFactorization(s, 4, 1)),
+    "robust": lambda s: p.Robust(
+        s,
+        solver=p.StochasticWMMSE(6, 4),
+        factorization=p.HybridFactorization(s, 4, 1),
+        rounding=p.GradualRounding(s, 8),
+    ),
     "dbp": partial(b.DBP, rounds=4),
     "phased_zf": b.PhasedZF,
     "omp": b.SparseOMP,

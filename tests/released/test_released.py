@@ -65,7 +65,7 @@ def test_an_unfinished_run_resumes_to_the_same_numbers(name, evaluate, rows, tmp
 def test_it_also_resumes_under_other_words_for_the_same_settings(evaluate, rows, tmp_path, monkeypatch):
     monkeypatch.chdir(HERE)
     stored, words = resumable("unfinished_file", tmp_path)
-    assert_holds(rows(evaluate(*words, "seed=0")), stored / "expected.csv")
+    assert_holds(rows(evaluate(*words, "+methods.robust.estimator=paths")), stored / "expected.csv")
 
 
 def test_a_checkpoint_gives_its_rate(evaluate, rows):

@@ -9,7 +9,7 @@ import baselines as b
 import precoders as p
 from precoders.metrics.downlink import Downlink
 from precoders.radio.network import Network
-from precoders.stages.ascent import touching_surrogate
+from precoders.stages.ascent import Reception
 from precoders.stages.ensemble import Ensemble
 from precoders.stages.log_det import log_det_phases
 from tests.oracles import band_rates
@@ -24,7 +24,11 @@ def test_the_slopes_are_those_of_the_rate(generator):
     channel, precoder, rx_analog = random(2, 2, 3, 6), random(2, 6, 4), random(2, 3, 2)
     precoder = precoder / precoder.norm(dim=(1, 2), keepdim=True)
     ensemble = Ensemble(p.Estimate(channel, torch.zeros(2, 2).double()), 0.1, 1, generator)
-    surrogate, rx_slope = touching_surrogate(precoder, rx_analog, ensemble, None, system.band)
+    reception = Reception(rx_analog, None, system.band)
+    surrogate, thin = ensemble.touch(precoder, reception), ensemble.touch_thinly(precoder, reception)
+    analog, rx_slope = random(6, 4), reception.slope
+    for part in ("slope", "baseband"):
+        torch.testing.assert_close(*(getattr(x, part)(analog, system.band, 3) for x in (surrogate, thin)))
 
     def nats(precoder, rx_analog):
         precoder = precoder / precoder.norm(dim=(1, 2), keepdim=True)

@@ -1,0 +1,73 @@
+"""Beams from a DFT codebook, then regularised zero forcing."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from precoders.base.errors import require
+from precoders.base.linalg import mode_rows, orthonormal, per_user, power, unit_power, whitener
+from precoders.methods.base import Method
+from precoders.radio.network import Analog, phase_shifters
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
+from precoders.signals.precoding import Precoding
+from precoders.stages.linear import LinearPrecoder
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    estimate: Estimate
+    analog: Analog
+    to_chains: Complex[Tensor, "... chains chains"]
+    rows: Complex[Tensor, "... streams chains"]
+
+
+class Codebook(Method):
+    """The users take chains in turn, each with the beam that gives it the most power that no chain has yet.
+
+    Args:
+        oversampling: Beams for each antenna, along each axis of the panel; 1 for the orthogonal DFT beams.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        oversampling: int = 2,
+        estimator: nn.Module | None = None,
+        tracker: nn.Module | None = None,
+    ) -> None:
+        super().__init__(system, estimator, tracker)
+        require(oversampling >= 1, "oversampling", oversampling, "at least 1")
+        self.oversampling = oversampling
+
+    def prepare(self, observation: Observation) -> _Prepared:
+        band = self.system.band
+        estimate = self.at_chains(self.estimate(observation))
+        analog = self.beams(band.stacked(estimate.matrix))
+        shared = band.shared(analog, -3)
+        to_chains = whitener(shared)
+        rows = mode_rows(per_user(estimate.matrix, shared @ to_chains), self.system.num_streams)
+        return _Prepared(estimate, analog, to_chains, rows)
+
+    def beams(self, channel: Complex[Tensor, "... users rows tx"]) -> Analog:
+        """F_RF for an estimated channel, with each user's rows of all subcarriers."""
+        network = self.system.network
+        codebook = phase_shifters(self.system.panel.codebook(self.oversampling, channel).mH.angle(), network.bits)
+        wiring = network.wiring(channel.device)
+        chosen: list[Tensor] = []
+        for chain in range(network.chains):
+            rows = channel[..., chain % self.system.num_users, :, :]
+            if chosen:
+                basis = orthonormal(torch.stack(chosen, -1))
+                rows = rows - rows @ basis @ basis.mH
+            options = codebook * wiring[:, chain, None]
+            chosen.append(options.mT[power(rows @ options).sum(-2).argmax(-1)])
+        return torch.stack(chosen, -1)
+
+    def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
+        baseband = prepared.to_chains @ LinearPrecoder()(prepared.rows, self.system.total_streams * noise_var)
+        baseband = unit_power(baseband, self.system.band.shared(prepared.analog, -3))
+        return self.complete(Precoding(baseband, prepared.analog), prepared.estimate, noise_var)

@@ -1,0 +1,2 @@
+_target_: precoders.BayesEstimator
+iterations: 10

@@ -1,0 +1,2 @@
+_target_: precoders.ESPRIT
+max_paths: 12

@@ -1,0 +1,3 @@
+_target_: precoders.MUSIC
+max_paths: 12
+oversampling: 16

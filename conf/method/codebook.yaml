@@ -1,0 +1,4 @@
+_target_: baselines.Codebook
+oversampling: 2  # 1: the orthogonal DFT beams alone
+estimator: paths
+tracker: null

@@ -1,0 +1,1 @@
+# tracker=none: no method predicts the channel

@@ -1,0 +1,154 @@
+"""MUSIC and ESPRIT: directions from the signal subspace, then gains by regularised least squares."""
+
+import math
+
+import torch
+from einops import rearrange
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.base.errors import InputError, require
+from precoders.base.linalg import diagonal, eigh, identity, orthonormal, positive, power, regularize, solve_hermitian
+from precoders.estimation.gaussian_beams import GaussianBeams
+from precoders.radio.panel import Panel
+from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.observation import Observation
+
+Steps = Float[Tensor, "... users paths axes"]
+Subspace = Complex[Tensor, "... users n paths"]
+_FEWEST_ROWS = 8
+_NOISE_FLOOR = 1e-5  # relative to a user's power
+_GAIN_PASSES = 3
+
+
+class _SubspaceEstimator(nn.Module):
+    """Takes `max_paths` directions, and lets the gains of those that hold only noise shrink to nothing.
+
+    A *snapshot* is one row of the sounding: a user's antenna, on one subcarrier, at one step of the history. Beam
+    squint is ignored. An exact matrix passes through.
+    """
+
+    def __init__(self, system: System, max_paths: int = 12) -> None:
+        super().__init__()
+        require(max_paths >= 1, "max_paths", max_paths, "at least 1")
+        self.system = system
+        self.max_paths = max_paths
+
+    def forward(self, observation: Observation) -> Estimate:
+        """The estimate of the last sounding's channel."""
+        band, panel, pilots = self.system.band, self.system.panel, observation.pilot_matrix
+        if pilots is None and not observation.user_error_var.any():
+            return Estimate(observation.sounding, observation.user_error_var)
+        rows = band.by_user(observation.joined(band).sounding, -4).flatten(-3, -2)
+        level = positive(power(rows).mean((-2, -1)))
+        rows = rows * level.rsqrt()[..., None, None]
+        noise = (band.mean(observation.user_error_var, -2) / level).clamp(_NOISE_FLOOR, 1 / _NOISE_FLOOR)
+        pilots = identity(panel.num_tx, rows) if pilots is None else pilots
+        beams = panel.on_each_polarization(panel.response(-self.directions(rows, noise, pilots)))
+        atoms = beams @ pilots.mH
+        powers = torch.full_like(atoms[..., 0].real, 1 / atoms.shape[-2])
+        for _ in range(_GAIN_PASSES):
+            gains, _ = GaussianBeams(atoms, powers, noise).posterior(rows, identity(atoms.shape[-2], atoms))
+            powers = power(gains).mean(-2)
+        mean, covariance = GaussianBeams(atoms, powers, noise).posterior(rows, beams)
+        missed = (power(rows - mean @ pilots.mH).mean((-2, -1)) - noise).clamp_min(0)
+        error_var = level * (diagonal(covariance).mean(-1).clamp_min(0) + missed)
+        mean = (mean * level.sqrt()[..., None, None]).unflatten(-2, (band.size, -1))
+        matrix = band.by_subcarrier(mean[..., -observation.sounding.shape[-2] :, :], -4)
+        return Estimate(matrix, band.shared(error_var, -2).expand(matrix.shape[:-2]))
+
+    def directions(
+        self,
+        rows: Complex[Tensor, "... users snapshots measurements"],
+        noise: Float[Tensor, "... users"],
+        pilots: Complex[Tensor, "measurements tx"],
+    ) -> Steps:
+        """Each path's steps on the panel."""
+        raise NotImplementedError
+
+    def _smoothed_subspace(self, rows: Tensor, noise: Tensor, pilots: Tensor) -> tuple[Subspace, Panel]:
+        """The signal subspace of a smaller panel that slides over the antennas, forwards and backwards."""
+        panel = self.system.panel
+        channel = solve_hermitian(
+            regularize((pilots.mH @ pilots).expand(*noise.shape, -1, -1), noise), (rows @ pilots).mH
+        ).mH
+        window = Panel(*(math.ceil(2 * size / 3) for size in (panel.columns, panel.rows)))
+        grid = channel.unflatten(-1, (panel.polarizations, panel.columns, panel.rows))
+        slid = grid.unfold(-2, window.columns, 1).unfold(-2, window.rows, 1)
+        snapshots = rearrange(
+            slid, "... snapshot pol across down column row -> ... (snapshot pol across down) (column row)"
+        )
+        covariance = snapshots.mH @ snapshots
+        return self._dominant(covariance + covariance.flip(-2, -1).conj(), window.num_tx // 2), window
+
+    def _dominant(self, covariance: Tensor, most: int) -> Subspace:
+        return eigh(covariance)[1][..., -max(1, min(self.max_paths, most)) :]
+
+    def _slots_needed(self) -> str:
+        return f"csi.num_slots={math.ceil(self.system.num_tx / self.system.num_rf)} or more"
+
+
+class MUSIC(_SubspaceEstimator):
+    """Schmidt's spectrum on a fine grid, and its highest peaks.
+
+    With as many pilots as antennas, or a given matrix, spatial smoothing makes snapshots. With fewer pilots it
+    needs at least 8 snapshots, and finds at most as many paths.
+    """
+
+    def __init__(self, system: System, max_paths: int = 12, oversampling: int = 16) -> None:
+        super().__init__(system, max_paths)
+        require(oversampling >= 1, "oversampling", oversampling, "at least 1")
+        self.oversampling = oversampling
+
+    def directions(self, rows: Tensor, noise: Tensor, pilots: Tensor) -> Steps:
+        panel = self.system.panel
+        grid = panel.grid(self.oversampling, rows)
+        snapshots, measurements = rows.shape[-2:]
+        if measurements >= panel.num_tx:
+            subspace, window = self._smoothed_subspace(rows, noise, pilots)
+            atoms = window.response(-grid)[None]
+        elif snapshots >= _FEWEST_ROWS:
+            subspace = self._dominant(rows.mH @ rows, min(snapshots, measurements // 2))
+            atoms = (panel.on_each_polarization(panel.response(-grid)) @ pilots.mH).unflatten(0, (-1, len(grid)))
+        else:
+            raise InputError(
+                f"MUSIC has {snapshots} snapshots (a user's antennas × subcarriers × csi.history) and needs "
+                f"{_FEWEST_ROWS}; give it more of those, or {self._slots_needed()}"
+            )
+        # The largest share in the signal subspace that any polarisation of a beam has.
+        along = torch.einsum("bnq,...np->...bqp", orthonormal(rearrange(atoms, "pol beam n -> beam n pol")), subspace)
+        each = power(along).sum(-1)
+        cross = power((along[..., 0, :] * along[..., -1, :].conj()).sum(-1)) * (len(atoms) > 1)
+        inside = each.mean(-1) + ((each[..., 0] - each[..., -1]).square() / 4 + cross).sqrt()
+        return grid[self._peaks(inside).topk(min(subspace.shape[-1], len(grid))).indices]
+
+    def _peaks(self, spectrum: Float[Tensor, "... beams"]) -> Float[Tensor, "... beams"]:
+        """The spectrum, with all that is below a neighbour moved behind the peaks."""
+        sizes = [self.oversampling * size if size > 1 else 1 for size in self.system.panel.sizes]
+        grid = around = spectrum.unflatten(-1, sizes)
+        for dim in range(-len(sizes), 0):
+            around = torch.stack([around.roll(shift, dim) for shift in (-1, 0, 1)]).amax(0)
+        return torch.where(grid >= around, grid, grid - 2).reshape(spectrum.shape)
+
+
+class ESPRIT(_SubspaceEstimator):
+    """Roy and Kailath's shift invariance, after spatial smoothing; on a panel along both axes at once.
+
+    Compressed pilots have no shift invariance, so it needs as many pilots as antennas, or a given matrix.
+    """
+
+    def directions(self, rows: Tensor, noise: Tensor, pilots: Tensor) -> Steps:
+        panel = self.system.panel
+        if len(pilots) < panel.num_tx:
+            raise InputError(f"ESPRIT needs a pilot for each antenna; set {self._slots_needed()}, or csi=noisy")
+        subspace, window = self._smoothed_subspace(rows, noise, pilots)
+        grid = subspace.unflatten(-2, (window.columns, window.rows))
+        shifts = []
+        for dim in (-3, -2)[: len(panel.sizes)]:
+            first, second = (grid.narrow(dim, start, grid.shape[dim] - 1).flatten(-3, -2) for start in (0, 1))
+            shifts.append(solve_hermitian(regularize(first.mH @ first), first.mH @ second))
+        # One set of eigenvectors serves both axes, which pairs their steps. The weights only have to differ.
+        vectors = torch.linalg.eig(sum(shift * 0.7**place for place, shift in enumerate(shifts)))[1]
+        inverse = torch.linalg.pinv(vectors)
+        return torch.stack([(inverse @ shift @ vectors).diagonal(dim1=-2, dim2=-1).angle() for shift in shifts], -1)

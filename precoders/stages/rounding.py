@@ -1,0 +1,59 @@
+"""Factoring a precoder on coarse phase shifters, where the metric leaves no direction to hide the error in."""
+
+import math
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from precoders.base.errors import require
+from precoders.base.linalg import diagonal, unit_columns, unit_power
+from precoders.radio.network import Analog
+from precoders.radio.system import System
+from precoders.stages.factorization import least_squares_phases
+from precoders.stages.phase_ascent import PhaseAscent
+from precoders.stages.surrogate import best_baseband
+
+_START_SWEEPS = 4
+_STEP = 0.4
+_FREEZING = (0.45, 0.98)  # the shares of the steps between which the phases go onto the grid
+_CAUTION = 0.5  # the share of the rounding error that the other phases will not make up for
+
+
+class GradualRounding(nn.Module):
+    """Minimises `tr(Eᴴ metric E)` for `E = F_RF F_BB − target` on one subcarrier, as `HybridFactorization` does.
+
+    Adam moves the phases, with F_BB at its best in each step, while ever more of them are frozen onto the grid. The
+    cost counts the expected rounding error of those still free, which favours a small F_BB.
+
+    Args:
+        steps: Steps on the phases.
+    """
+
+    def __init__(self, system: System, steps: int = 220) -> None:
+        super().__init__()
+        require(steps >= 1, "steps", steps, "at least 1")
+        self.system = system
+        self.steps = steps
+
+    def forward(
+        self, target: Complex[Tensor, "... tx streams"], metric: Complex[Tensor, "... tx tx"]
+    ) -> tuple[Analog, Complex[Tensor, "... chains streams"]]:
+        """F_RF and F_BB, at total power 1."""
+        network = self.system.network
+        columns = unit_columns(target)
+        phases = PhaseAscent(network, least_squares_phases(columns, columns, network, _START_SWEEPS))
+        wanted = metric @ target
+        phase_variance = 0 if network.bits is None else (2 * math.pi / 2**network.bits) ** 2 / 12
+        rounding_cost = _CAUTION * phase_variance * diagonal(metric).mean(-1, keepdim=True)
+        for done in range(1, self.steps + 1):
+            weighted = metric @ phases.analog
+            free_share = 1 - phases.frozen.mean(-2, dtype=rounding_cost.dtype)
+            baseband = self._baseband(phases.analog, weighted, wanted, rounding_cost * free_share)
+            frozen_share = (done / self.steps - _FREEZING[0]) / (_FREEZING[1] - _FREEZING[0])
+            phases.step((wanted - weighted @ baseband) @ baseband.mH, _STEP, frozen_share)
+        baseband = self._baseband(phases.analog, metric @ phases.analog, wanted, torch.zeros_like(free_share))
+        return phases.analog, unit_power(baseband, phases.analog)
+
+    def _baseband(self, analog: Analog, weighted: Analog, wanted: Tensor, ridge: Tensor) -> Tensor:
+        return best_baseband(analog.mH @ weighted + torch.diag_embed(ridge), analog.mH @ wanted, self.system.dac_bits)

@@ -8,8 +8,9 @@ import torch
 
 import baselines as b
 import precoders as p
-from precoders.estimation import gaussian_beams
-from precoders.estimation.gaussian_beams import GaussianBeams, PowerFit
+from precoders.estimation import beam_powers
+from precoders.estimation.beam_powers import PowerFit
+from precoders.estimation.gaussian_beams import GaussianBeams
 from precoders.stages.ensemble import Ensemble
 from precoders.stages.wmmse import Receivers
 
@@ -50,10 +51,10 @@ def test_the_posterior_is_that_of_a_gaussian_channel(random):
 
 @pytest.mark.parametrize("limit", [0, 2**23])
 def test_the_true_powers_are_a_fixed_point_of_the_update(limit, random, monkeypatch):
-    monkeypatch.setattr(gaussian_beams, "_LARGEST_TABLE", limit)
+    monkeypatch.setattr(beam_powers, "_LARGEST_TABLE", limit)
     atoms, powers = random(2, 9, 4), random(9).abs()
     rows = torch.linalg.cholesky(atoms.mH * powers @ atoms + 0.3 * torch.eye(4).double(), upper=True) * 2
-    factors = PowerFit(atoms).factors(powers, torch.tensor(0.3).double(), rows)
+    factors = PowerFit(LINE.panel, atoms, 1).factors(powers, torch.tensor(0.3).double(), rows)
     torch.testing.assert_close(factors, torch.ones(9).double())
 
 
@@ -81,6 +82,23 @@ def test_it_is_no_worse_than_the_paths_and_knows_its_error(system, kind, pilots)
     assert error < mean_square(p.PathEstimator(system)(scene.observation).matrix - scene.channel)
     assert abs(decibels(estimate.error_var.mean() / error)) < 2
     assert (torch.linalg.eigvalsh(estimate.error_covariance) > -1e-5).all()
+
+
+@pytest.mark.parametrize("num_rx", [1, 2])
+def test_on_a_white_channel_it_finds_no_beams_and_says_so(num_rx):
+    system = p.System(num_rx=num_rx)
+    scene = p.Scenario(system, p.RayleighChannel(system), mismatch=p.NoMismatch()).draw(6, 10)
+    estimate = p.BayesEstimator(system)(scene.observation)
+    seen = torch.linalg.svdvals(scene.observation.pilot_matrix).square()
+    best = 1 - (seen / (seen + 10**-1.5)).sum() / 64
+    assert abs(decibels(mean_square(estimate.matrix - scene.channel) / best)) < 0.4
+    assert abs(decibels(estimate.error_var.mean() / best)) < 0.6
+
+
+def test_it_makes_little_of_pure_noise(random):
+    pilots = p.PilotCSI(p.System()).pilot_matrix
+    estimate = p.BayesEstimator(p.System())(p.Observation(random(6, 8, 2, 32), 0.1, 1.0, pilots))
+    assert mean_square(estimate.matrix) < 0.01
 
 
 def test_an_exact_channel_passes_through():

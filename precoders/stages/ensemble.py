@@ -83,11 +83,10 @@ class Ensemble:
             leaked = leaked - (own.conj() * own_error).real.sum((-2, -1))
             noise_var = noise_var + leaked.clamp_min(0).unsqueeze(-2)
         receivers = receive(_received(channels, precoder), noise_var)
-        rows, wanted = receivers.terms(channels)
-        rows = rows.flatten(-3, -2)
+        rows = receivers.filters @ channels
         gains = energy(receivers.filters)
-        quadratic = rows.mH @ rows
-        linear = wanted.mean(-3)
+        quadratic = _gram(rows.flatten(-4, -2))
+        linear = torch.einsum("...skam,...skan->...kmn", receivers.targets.conj(), rows).flatten(-3, -2).mH / self.size
         if self.error_covariance is not None:
             spread = torch.einsum("...k,...kn->...n", gains.sum(-2), _as_reals(self.error_covariance))
             quadratic = quadratic + torch.view_as_complex(spread.reshape(*quadratic.shape, 2))
@@ -106,3 +105,11 @@ def _received(channels: Complex[Tensor, "... samples users rx tx"], precoder: Te
 def _as_reals(matrix: Complex[Tensor, "... n n"]) -> Float[Tensor, "... 2*n*n"]:
     """The dot product of two such vectors is the trace of the product of two Hermitian matrices."""
     return torch.view_as_real(matrix).flatten(-3)
+
+
+def _gram(rows: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... n n"]:
+    """`rowsᴴ rows` in real numbers, which spares a conjugated copy that takes longer than the product."""
+    parts = torch.view_as_real(rows).flatten(-2)
+    products = parts.mT @ parts
+    with_real, with_imag = torch.view_as_complex(products.unflatten(-1, (-1, 2))).unflatten(-2, (-1, 2)).unbind(-2)
+    return with_real.add(with_imag, alpha=-1j)

@@ -1,2 +1,2 @@
 _target_: precoders.ESPRIT
-max_paths: 12
+max_paths: 20

@@ -29,7 +29,7 @@ class _SubspaceEstimator(nn.Module):
     squint is ignored. An exact matrix passes through.
     """
 
-    def __init__(self, system: System, max_paths: int = 12) -> None:
+    def __init__(self, system: System, max_paths: int = 20) -> None:
         super().__init__()
         require(max_paths >= 1, "max_paths", max_paths, "at least 1")
         self.system = system

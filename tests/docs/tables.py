@@ -1,7 +1,9 @@
 """The tables of the docs, made from the results in docs/results. A page marks each with `<!-- table: NAME -->`."""
 
 import csv
+import itertools
 import re
+from functools import cache, partial
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -11,18 +13,31 @@ MARKED = re.compile(r"<!-- table: (\w+) -->\n((?:\|.*\n)*)")
 CLAIMED = ("fig3_sum_rate", "robustness", "fig2_interference", "fig6_ber", "fig1_spacing")
 NOTES = {"dbp": "for efficiency", "dbp_rate": "for sum rate", "dpc": "bound"}
 NOTES |= dict.fromkeys(("wmmse", "rzf", "zf", "mrt"), "digital")
+STANDARD = {
+    "standard_line": "Line, still",
+    "standard_line_moving": "Line, moving",
+    "standard_panel": "Panel, still",
+    "standard_panel_moving": "Panel, moving",
+}
+MODELS = {"uma": "UMa", "umi": "UMi", "cdl_c": "CDL-C", "cdl_d": "CDL-D"}
+BASELINES = ("proposed", "altmin", "dlp", "codebook", "wmmse")
 
 
+@cache
 def read(run, name="results.csv"):
     with (RESULTS / run / name).open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 
+@cache
+def by_last_part(run):
+    return [{key.rpartition(".")[2]: cell for key, cell in row.items()} for row in read(run)]
+
+
 def find(run, method, metric="sum_rate", **where):
     """The one matching row, or `None`. A column is named by its last part."""
     wanted = {"method": method, "metric": metric} | {key: str(value) for key, value in where.items()}
-    rows = [{key.rpartition(".")[2]: cell for key, cell in row.items()} for row in read(run)]
-    found = [row for row in rows if wanted.items() <= row.items()]
+    found = [row for row in by_last_part(run) if wanted.items() <= row.items()]
     assert len(found) <= 1, (run, wanted)
     return found[0] if found else None
 
@@ -208,12 +223,65 @@ def wideband_umi_pilots():
     return against_robust("wideband_umi_pilots")
 
 
+def standard_headline():
+    """The mean of the four channel models."""
+
+    def rate(run, method):
+        return number(sum(float(find(run, method, model=x, snr_db=10)["mean"]) for x in MODELS) / len(MODELS), 1)
+
+    yield ["bit/s/Hz at 10 dB", "`robust`", *map(named, BASELINES)]
+    for run, words in STANDARD.items():
+        yield [words, rate(run, "robust"), *(f"{rate(run, x)} / {rate(run, x + '_bayes')}" for x in BASELINES)]
+
+
+def standard(snr):
+    yield [f"At {snr} dB", "Channel", "`robust`", *map(named, BASELINES)]
+    for (run, words), (model, name) in itertools.product(STANDARD.items(), MODELS.items()):
+        lead = partial(find, run, metric="sum_rate_difference", model=model, snr_db=snr)
+        pairs = (f"{mean(lead(x), 1)} / {mean(lead(x + '_bayes'), 1)}" for x in BASELINES)
+        yield [words, name, with_margin(find(run, "robust", model=model, snr_db=snr), 1), *pairs]
+
+
+def standard_10():
+    return standard(10)
+
+
+def standard_25():
+    return standard(25)
+
+
+def standard_not_ahead():
+    """Every case whose paired interval is not wholly below zero on both seeds."""
+    yield ["Method", "Setting", "Channel", "SNR", "Less `robust`, seed 0", "seed 1"]
+    for (run, words), (model, name), snr in itertools.product(STANDARD.items(), MODELS.items(), (10, 25)):
+        for method in methods(run)[1:]:
+            rows = [find(x, method, "sum_rate_difference", model=model, snr_db=snr) for x in (run, f"{run}_seed1")]
+            if any(float(row["ci_high"]) >= 0 for row in rows):
+                yield [f"`{method}`", words, name, f"{snr} dB", *map(with_margin, rows)]
+
+
+def standard_errors():
+    yield ["NMSE in dB", "Channel", "`paths`", "`dlp`", "`bayes`", "as `bayes` states it"]
+    for run, (model, name) in itertools.product(("standard_line", "standard_panel"), MODELS.items()):
+        error = partial(find, run, model=model, snr_db=10)
+        rows = [*(error(x, "nmse_db") for x in ("proposed", "dlp", "robust")), error("robust", "stated_nmse_db")]
+        yield [STANDARD[run], name, *(mean(row, 1) for row in rows)]
+
+
+def estimators_uma():
+    shown = ("bayes", "paths", "music", "esprit", "grid_omp", "lmmse")
+    yield ["Estimator", *(f"`{name}`" for name in shown)]
+    for metric, words in {"nmse_db": "NMSE in dB", "sum_rate": "`wmmse` at 25 dB"}.items():
+        yield [words, *(with_margin(find("estimators_uma", "wmmse", metric, estimator=x), 1) for x in shown)]
+
+
 TABLES = {
     table.__name__: table
     for table in (
         *(headline, claims, retrained_dlp, all_methods, perfect, sacrifice),
         *(estimators, drift_model, calibration, prediction, sounding),
         *(objectives, wideband_umi, wideband_umi_pilots),
+        *(standard_headline, standard_10, standard_25, standard_not_ahead, standard_errors, estimators_uma),
     )
 }
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from tests.docs.tables import MARKED, PAGES, RESULTS, ROOT, markdown
 
 TABULATED = {"sum_rate", "sum_rate_difference", "min_user_rate", "energy_efficiency", "nmse_db"}
-TABULATED |= {"sinr_db", "sinr_outage", "worst_sinr_db", "chosen_value", "sum_log_rate"}
+TABULATED |= {"sinr_db", "sinr_outage", "worst_sinr_db", "chosen_value", "sum_log_rate", "stated_nmse_db"}
 LONG_CURVES = {"median_pattern_db"}
 
 

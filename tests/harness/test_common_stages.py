@@ -1,0 +1,66 @@
+"""`estimator=` and `tracker=` for all methods, and the experiment that compares them."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import precoders as p
+from precoders.reports import publishing
+from precoders.reports.labels import stage_name
+
+SMALL = ["system.num_tx=16", "system.num_rf=4", "system.num_users=2"]
+
+
+def stages(folder, group, point=0):
+    methods = json.loads((folder / "run.json").read_text())["experiments"][0]["points"][point]["settings"]["methods"]
+    return {label: stage_name(node, group) for label, node in methods.items()}
+
+
+def test_one_word_sets_every_method_and_the_table_says_so(evaluate, rows, capsys):
+    words = ["estimator=bayes", "estimator.iterations=2", "tracker=doppler", "+methods.zf.estimator=lmmse"]
+    folder = evaluate(*SMALL, "compare=[codebook,zf,dpc]", *words)
+    assert stages(folder, "estimator") == {"proposed": "bayes", "codebook": "bayes", "zf": "lmmse", "dpc": ""}
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert ["Estimator", "bayes", "bayes", "lmmse"] in lines and ["Tracker", *["doppler"] * 3] in lines
+    errors = [row["mean"] for row in rows(folder, metric="nmse_db")]
+    usual = rows(evaluate(*SMALL, "estimator=bayes", name="usual"), metric="nmse_db")[0]["mean"]
+    assert errors[0] == errors[1] != usual
+
+
+def test_it_beats_an_experiment_and_can_be_swept(evaluate):
+    words = [*SMALL, "experiment=same_estimator", "compare=[robust]", "~methods.dbp"]
+    assert stages(evaluate(*words), "estimator")["robust"] == "paths"
+    assert set(stages(evaluate(*words, "estimator=lmmse", name=1), "estimator").values()) == {"lmmse"}
+    swept = evaluate(*words, "+sweep={estimator:[lmmse,grid_omp]}", name=2)
+    assert set(stages(swept, "estimator", 1).values()) == {"grid_omp"}
+
+
+def test_no_tracker_for_anyone(command, tmp_path):
+    words = [*SMALL, "tracker=null", "num_realizations=2", "figures=[]", f"output_dir={tmp_path}"]
+    subprocess.run(command("evaluate.py", *words), check=True, capture_output=True)
+    assert stages(tmp_path, "tracker") == {"proposed": "none"}
+
+
+def test_the_earlier_robust_is_neither_continued_nor_merged_unnoticed(evaluate, rows, tmp_path):
+    stored = shutil.copytree(Path(__file__).parents[1] / "released/unfinished", tmp_path / "run")
+    words = json.loads((stored / "run.json").read_text())["overrides"]
+    with pytest.raises(p.InputError, match="resume=true needs the settings"):
+        evaluate(*words, "seed=0", "resume=true")
+    evaluate(*words, "resume=true")
+    assert stages(stored, "estimator")["robust"] == "paths"
+    publishing.merge([stored, evaluate(*words, name="new")], tmp_path / "both")
+    column = next(name for name in rows(tmp_path / "both")[0] if name.endswith("estimator"))
+    found = {row[column] for row in rows(tmp_path / "both", method="robust", metric="sum_rate")}
+    assert found == {"precoders.PathEstimator", "precoders.BayesEstimator"}
+
+
+@pytest.mark.filterwarnings("error:DLP was trained", "error:some methods predict", "ignore:methods.* has no effect")
+def test_the_standard_suite_runs_with_weights_trained_for_it(evaluate, rows):
+    pytest.importorskip("sionna")
+    words = ["system.num_users=1", "num_realizations=1", "compare=[dlp,dlp_bayes]", "++sweep={channel.model:[cdl_d]}"]
+    folder = evaluate("experiment=standard", *words)
+    found = rows(folder, metric="sum_rate", method="dlp")
+    assert len(found) == 4 and all(float(row["mean"]) > 5 for row in found)

@@ -3,7 +3,6 @@
 import argparse
 import gc
 import io
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +11,6 @@ from functools import cache
 from pathlib import Path
 
 import hydra
-import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -75,33 +73,9 @@ def _train(config: DictConfig) -> None:
 def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
     schema.register()
     gc.freeze()  # or each full collection walks all that torch has imported
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--config-dir", "-cd", type=Path)
-    folder = parser.parse_known_args()[0].config_dir
-    with _short_errors():
-        for root in filter(None, (CONFIG_DIR, folder)):
-            for path in (*root.glob("*.yaml"), *root.glob("*/*.yaml")):
-                _check_yaml(path)
     sys.argv[:] = ["tracker=none" if word == "tracker=null" else word for word in sys.argv]  # Hydra has no null choice
     hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
     gc.freeze()  # the interpreter would collect once more on its way out
-
-
-def _check_yaml(path: Path) -> None:
-    """Hydra reads plain UTF-8 only, and a byte-order mark would hide a `# @package` line from it."""
-    raw = path.read_bytes()
-    try:
-        text = raw.decode()
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text or (text.startswith("\ufeff") and "@package" in text):
-        raise InputError(f"{path} is UTF-16, in a code page, or has a byte-order mark; save it as UTF-8 without BOM")
-    if re.match(r"\s*---\s*#\s*@package", text):
-        raise InputError(f"{path} has --- above its @package line, which hides that from Hydra; remove the ---")
-    try:
-        yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
 
 
 @contextmanager

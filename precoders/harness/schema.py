@@ -6,6 +6,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
+from precoders.harness import config_files
+
 
 @dataclass
 class _Shared:
@@ -64,6 +66,7 @@ class TrainConfig(_Shared):
 
 
 def register() -> None:
-    """Make the schemas known to Hydra."""
+    """Make the schemas, and the reader of config files, known to Hydra."""
+    config_files.register()
     ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
     ConfigStore.instance().store("train_schema", TrainConfig)

@@ -1,0 +1,88 @@
+"""Reading YAML files as editors save them, each only when a run uses it."""
+
+import re
+from pathlib import Path
+
+import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
+from hydra.errors import CompactHydraException
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from precoders.base.errors import InputError
+from precoders.base.text import decoded
+
+_ENDINGS = (".yaml", ".yml")
+_PACKAGE = re.compile(r"#\s*@package\s+(\S+)")
+_ABOVE_CONTENT = re.compile(r"(?:[^\S\n]*(?:---[^\S\n]*)?(?:#.*)?\n)*")
+_FAULTS = {
+    r"^ *([\w.]+:)?\u00a0": "has a no-break space, which YAML takes for a letter; retype it",
+    r"^```": "is a code fence; remove it",
+}
+
+
+class ConfigFileError(InputError, CompactHydraException):
+    """Hydra shows it as one line too."""
+
+
+def register() -> None:
+    """Take the place of Hydra's own reader, which has no hook for this."""
+    Plugins.instance()  # it registers that reader
+    SourcesRegistry.instance().types["file"] = _Source
+
+
+class _Source(FileConfigSource):
+    def _find(self, config_path: str) -> Path | None:
+        stem = config_path.removesuffix(".yaml").removesuffix(".yml")
+        return next((path for ending in _ENDINGS if (path := Path(self.path, stem + ending)).is_file()), None)
+
+    def is_config(self, config_path: str) -> bool:
+        return self._find(config_path) is not None
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = self._find(config_path)
+        if path is None:
+            raise ConfigLoadError(f"Config not found : {Path(self.path, config_path)}")
+        text = _text(path)
+        above = _ABOVE_CONTENT.match(text + "\n")
+        package = _PACKAGE.search(above[0] if above else "")
+        if package is None and Path(config_path).parts[0] == "experiment":
+            raise ConfigFileError(f"{path} lacks the line `# @package _global_`; put it at the top")
+        try:
+            config = OmegaConf.create(text)
+        except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+            raise ConfigFileError(f"{path} is not valid YAML: {_cause(text, error)}") from None
+        header = {"package": package[1] if package else None}
+        return ConfigResult(self.provider, self.full_path(), config, header)
+
+
+# Hydra refuses a second source for a scheme unless it has the name of the first.
+_Source.__name__ = FileConfigSource.__name__
+
+
+def _text(path: Path) -> str:
+    raw = path.read_bytes()
+    try:
+        text = decoded(raw)
+    except UnicodeDecodeError as error:
+        number = raw[: error.start].count(b"\n") + 1
+        raise ConfigFileError(f"line {number} of {path} is in a code page; save the file as UTF-8") from None
+    text = re.sub(r"\r\n?", "\n", text)
+    for pattern, cause in _FAULTS.items():
+        if line := _line_of(pattern, text):
+            raise ConfigFileError(f"line {line} of {path} {cause}")
+    return text
+
+
+def _cause(text: str, error: Exception) -> str:
+    if line := _line_of(r"^ *\t", text):
+        return f"line {line} is indented with a tab; use spaces"
+    return " ".join(str(error).split()) or "it has no settings"
+
+
+def _line_of(pattern: str, text: str) -> int | None:
+    found = re.search(pattern, text, re.MULTILINE)
+    return None if found is None else text.count("\n", 0, found.start()) + 1

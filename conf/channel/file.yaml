@@ -8,7 +8,10 @@ channel:
   path: ???
   key: null
   imag_key: null
+  phase_key: null
+  delay_key: null
   axes: null
+  sizes: null  # for split axes, as in {rx: 2}
   conjugate: false
   subcarrier: 0  # or a list, or all
   normalize: global

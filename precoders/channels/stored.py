@@ -1,7 +1,7 @@
 """Channels and estimates that come from a user's files."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, get_args
 
 import torch
@@ -9,18 +9,16 @@ from jaxtyping import Int
 from torch import Tensor
 
 from precoders.base.errors import InputError, require
-from precoders.base.linalg import energy, positive
-from precoders.base.randomness import seeded
+from precoders.channels.array_fit import misfit
 from precoders.channels.base import Channel, ChannelDraw, without_squint
-from precoders.channels.csi import Measured, PerfectCSI, Snapshots, user_power
-from precoders.estimation.paths import PathEstimator
+from precoders.channels.csi import Measured, PerfectCSI, PilotCSI, Snapshots, user_power
 from precoders.files import ChannelFile
-from precoders.files.layout import Subcarriers
+from precoders.files.axes import Subcarriers
 from precoders.radio.system import System
 
 Split = Literal["all", "train", "validation", "test"]
 _SPLITS = {"all": (0, 10), "train": (0, 7), "validation": (7, 8), "test": (8, 10)}  # in tenths
-_MOST_UNEXPLAINED = 0.2
+_FITTED_USERS = 64  # whose channels are held against the panel
 
 
 class FileChannel(Channel):
@@ -45,29 +43,47 @@ class FileChannel(Channel):
         normalize: Literal["global", "user", "none"] = "global",
         allow_real: bool = False,
         split: Split = "all",
+        phase_key: str | None = None,
+        delay_key: str | None = None,
+        sizes: Mapping[str, int] | None = None,
     ) -> None:
         require(split in get_args(Split), "split", split, "all, train, validation or test")
-        file = ChannelFile(path, key, imag_key, axes, conjugate, subcarrier, normalize, allow_real)
-        sizes = {"num_tx": file.num_tx, "num_rx": file.num_rx}
+        offsets_hz = system.band.offsets_hz().tolist() if delay_key and system.num_subcarriers > 1 else [0.0]
+        file = ChannelFile(
+            path,
+            key,
+            imag_key,
+            axes,
+            conjugate,
+            subcarrier,
+            normalize,
+            allow_real,
+            phase_key,
+            delay_key,
+            sizes,
+            offsets_hz,
+        )
+        fixed = {"num_tx": file.num_tx, "num_rx": file.num_rx, **file.panel}
         if file.num_drops is not None:
-            sizes["num_users"] = file.num_users
+            fixed["num_users"] = file.num_users
         if system.num_subcarriers not in (1, file.num_subcarriers):
             raise InputError(
                 f"system.num_subcarriers is {system.num_subcarriers}, but channel.subcarrier={subcarrier} takes "
-                f"{file.num_subcarriers} from {path}; leave it unset, and choose the band with channel.subcarrier"
+                f"{file.num_subcarriers} from {path}; leave it unset, and choose the band with channel.subcarrier; "
+                "or give the paths' delays with channel.delay_key"
             )
-        for name, size in sizes.items():
+        for name, size in fixed.items():
             if getattr(system, name) not in (size, getattr(System, name)):
                 raise InputError(
                     f"system.{name} is {getattr(system, name)}, but {path} fixes it at {size}; leave it unset"
                 )
         try:
-            system = without_squint(system.fitted(**sizes, num_subcarriers=file.num_subcarriers))
+            system = without_squint(system.fitted(**fixed, num_subcarriers=file.num_subcarriers))
         except InputError as error:
             raise InputError(f"system.{error}; {path} has {file.num_rx} × {file.num_tx} antennas") from None
         super().__init__(system)
         self.file, self.path, self.fingerprint, self.num_steps = file, path, file.fingerprint, file.num_steps
-        self.fixed_sizes = sizes
+        self.fixed_sizes = fixed
         self.use(split)
 
     def use(self, split: Split) -> None:
@@ -95,22 +111,35 @@ class FileChannel(Channel):
         return ChannelDraw(self.file.read(self.first + index), index=self.first + index)
 
     def describe(self) -> str:
-        """The layout as understood, with a warning where paths on the panel do not explain the channels."""
+        """The layout as understood."""
         lines = [self.file.describe()]
         if self.split != "all":
             lines.append(f"  split     {self.split}: numbers {self.first} to {self.first + self.size - 1}")
-        count = min(math.ceil(8 / self.system.num_subcarriers), self.num_drops or 8)
-        sample = self(count, seeded("design"), 0).snapshots[:, 0]
-        paths = PathEstimator(self.system).resolve(sample, sample.real.new_zeros(()))
-        shares = (energy(sample - paths.matrix()) / positive(energy(sample)))[energy(sample) > 0]
-        if len(shares) and shares.mean() > _MOST_UNEXPLAINED:
-            array = "a uniform linear array" if self.system.panel.num_lines == 1 else "this panel"
-            lines.append(
-                f"  warning   paths on {array} leave {shares.mean():.0%} of the energy unexplained. Check "
-                "channel.axes, system.spacing, system.num_rows and system.num_polarizations; csi=pilots and drift "
-                "models will do badly on this file."
-            )
         return "\n".join(lines)
+
+    def doubts(self, csi: PerfectCSI) -> Iterator[str]:
+        """What may make a run on this file, with this CSI, mean less than it seems."""
+        users = self.system.num_users
+        if self.num_drops is None and self.size == users:
+            yield (
+                f"{self.path} is a pool of just {users} user(s), so every realisation has the same channel, and the "
+                "intervals say nothing of others; name a drop axis in channel.axes, or lower system.num_users"
+            )
+        if isinstance(csi, PilotCSI) and csi.snr_db is not None and self.file.normalize == "none":
+            pilot_db = self.file.level_db + csi.snr_db
+            if pilot_db < 0:
+                yield (
+                    f"the unscaled channel has {self.file.level_db:.0f} dB, so its pilots arrive at {pilot_db:.0f} dB "
+                    "and the estimates are mostly noise; raise csi.snr_db as you raise snr_db, or use "
+                    "channel.normalize=global"
+                )
+        if self.num_drops is None:
+            index = torch.linspace(0, self.size - 1, min(_FITTED_USERS, self.size)).long()[None]
+        else:
+            index = torch.arange(min(math.ceil(_FITTED_USERS / users), self.size))
+        sample = self.system.band.with_axis(self.file.read(self.first + index)[:, 0], -4)
+        if text := misfit(self.system, sample[:, sample.shape[1] // 2].flatten(0, 1)[:_FITTED_USERS]):
+            yield f"{self.path}: {text}"
 
 
 class FileCSI(PerfectCSI):
@@ -129,11 +158,12 @@ class FileCSI(PerfectCSI):
         nmse_db: float | None = None,
         history: int = 1,
         lag: int | None = None,
+        phase_key: str | None = None,
     ) -> None:
         super().__init__(history, lag)
         if not isinstance(channel, FileChannel):
             raise InputError("csi=file needs the channel that it estimates; add channel=file channel.path=...")
-        self.file = channel.file.companion(path, key, imag_key)
+        self.file = channel.file.companion(path, key, imag_key, phase_key)
         self.fingerprint, self.nmse = self.file.fingerprint, 0.0 if nmse_db is None else 10 ** (nmse_db / 10)
 
     def forward(

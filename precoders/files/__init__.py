@@ -1,4 +1,4 @@
-"""Channels from NumPy, MATLAB, HDF5 and PyTorch files."""
+"""Channels from NumPy, MATLAB, Octave, HDF5, NetCDF, PyTorch and CSV files."""
 
 from precoders.files.channel_file import ChannelFile
 

@@ -1,40 +1,41 @@
-"""The arrays in a file, whatever its format. The format is recognised by content."""
+"""One variable of a file, whatever its format, and the errors of reading it."""
 
 import importlib
 import math
-import pickle
 import traceback
-import warnings
-import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import Any, Literal
 
 import numpy as np
-import torch
 from jaxtyping import Complex128, Int
 
 from precoders.base.errors import InputError
 
-MAX_LOADED_BYTES = 2 * 2**30
-
-Selection = tuple[slice | Int[np.ndarray, " rows"], ...]
+Index = slice | Int[np.ndarray, " chosen"]
+Selection = tuple[Index, ...]
+Form = Literal["reim", "polar"]
 
 _COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
 _BUGS = (AttributeError, NameError, TypeError, IndexError, AssertionError)
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @dataclass(frozen=True)
 class StoredArray:
     """One variable of a file.
 
-    `kind` is "complex", "real", or the name of something unusable, such as "cell array". `shape` is
-    the one that the file's author saw, so MATLAB's where `matlab` is set.
+    Attributes:
+        shape: As the file's author saw it, so MATLAB's where `matlab` is set.
+        kind: "complex", "real", or the name of something unusable, such as "sparse matrix".
+        matlab: Whether trailing axes of length 1 mean nothing.
+        collected: Whether it was stacked from a collection.
+        padded: The axes along which a collection's arrays were filled up with zeros.
+        form: Set where a table's header pairs its columns. The two parts are then neighbours on the last axis.
+        alias: Whether it is a second name for another variable.
+        notes: What a user should know of how it was read.
     """
 
     path: Path
@@ -43,6 +44,16 @@ class StoredArray:
     kind: str
     data: Any = None
     matlab: bool = False
+    collected: bool = False
+    padded: frozenset[int] = frozenset()
+    form: Form | None = None
+    alias: bool = False
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, path: Path, name: str, values: np.ndarray, matlab: bool = False) -> "StoredArray":
+        """An array that is in memory."""
+        return cls(path, name, values.shape, kind_of(values.dtype), values, matlab)
 
     def __str__(self) -> str:
         return f"{self.name!r} in {self.path}" if self.name else f"the array in {self.path}"
@@ -51,95 +62,42 @@ class StoredArray:
     def numeric(self) -> bool:
         return self.kind in ("complex", "real")
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
     def read(self, selection: Selection) -> Complex128[np.ndarray, "..."]:
         """A copy of part of the array, with length 1 along any axes that `selection` has in excess.
 
         At most one axis is selected by a list, which must increase.
         """
-        with _reporting_damage(self.path):
-            part = self.data[selection[: len(self.shape)]]
-        part = part.reshape(part.shape + (1,) * (len(selection) - part.ndim))
-        if fields := _complex_fields(part.dtype):
-            return combine(part[fields[0]], part[fields[1]])
-        return np.array(part, dtype=np.complex128)
+        with reporting_damage(self.path):
+            part = np.asarray(self.data[selection[: len(self.shape)]])
+        part = part.reshape(part.shape[: len(selection)] + (1,) * (len(selection) - part.ndim))
+        with np.errstate(invalid="ignore"):  # a signalling NaN is one like any other
+            if fields := _complex_fields(part.dtype):
+                return combine(part[fields[0]], part[fields[1]])
+            return np.array(part, dtype=np.complex128)
 
 
-def combine(real: np.ndarray, imag: np.ndarray) -> Complex128[np.ndarray, "..."]:
-    """`real + j·imag`, by assignment: the product would warn on an infinite part."""
-    values = np.array(real, dtype=np.complex128)
-    values.imag = imag.real
+def combine(first: np.ndarray, second: np.ndarray, form: Form = "reim") -> Complex128[np.ndarray, "..."]:
+    """Complex values from their two parts."""
+    if form == "polar":
+        with np.errstate(invalid="ignore"):
+            return first.real * np.exp(1j * second.real)
+    values = np.array(first, dtype=np.complex128)
+    values.imag = second.real  # a product with j would warn on an infinite part
     return values
 
 
-def list_arrays(path: Path) -> list[StoredArray]:
-    """Every variable in the file. Nested ones are named `outer/inner`; a lone array has no name."""
-    if not path.is_file():
-        cause = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"{path.absolute()} {cause}. Give the path of a channel file.")
-    with _reporting_damage(path):
-        with path.open("rb") as stream:
-            head = stream.read(4096)
-        if head.startswith(b"\x93NUMPY"):
-            return _list_npy(path)
-        if head.startswith(b"PK"):
-            with zipfile.ZipFile(path) as archive:
-                from_torch = any(name.endswith("data.pkl") for name in archive.namelist())
-                return _list_torch(path) if from_torch else _list_npz(path, archive)
-        if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)):
-            return _list_hdf5(path, matlab=head.startswith(b"MATLAB"))
-        if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return _list_mat(path)
-        if head.startswith(b"\x80") and path.suffix.lower() in (".pt", ".pth"):
-            return _list_torch(path)
-    if not head:
-        raise InputError(f"{path} is empty. Copy or save it again.")
-    if b"git-lfs" in head[:100]:
-        raise InputError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull` in its repository.")
-    if b"<html" in head.lower():
-        raise InputError(f"{path} is a web page, not the data. Download the raw file.")
-    raise InputError(
-        f"{path} is not a NumPy, MATLAB (v5 to v7.3), HDF5 or PyTorch file. "
-        "Save the channel with numpy.save, or with save -v7 in MATLAB or Octave."
-    )
-
-
-@contextmanager
-def _reporting_damage(path: Path) -> Iterator[None]:
-    """The libraries raise a dozen unrelated exception types for a damaged file. Our own errors pass through."""
-    try:
-        yield
-    except (InputError, MemoryError, ImportError):
-        raise
-    except (PermissionError, FileNotFoundError, BlockingIOError) as error:
-        raise InputError(
-            f"{path} cannot be opened ({error.strerror}). Check its permissions, and that nothing writes it."
-        ) from error
-    except Exception as error:
-        *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
-        if isinstance(error, _BUGS) and innermost.f_globals is globals():
-            raise
-        detail = str(error).partition("\n")[0][:120] or type(error).__name__
-        raise InputError(f"{path} is truncated or damaged ({detail}). Copy or save it again.") from error
-
-
-def _library(name: str) -> ModuleType:
-    """A reader that is slow to import. One that was built for another NumPy fails with any kind of error."""
-    try:
-        return importlib.import_module(name)
-    except Exception as error:
-        package, detail = name.partition(".")[0], str(error).partition("\n")[0][:120]
-        raise InputError(
-            f"{package} cannot be imported ({detail}), so the file was not read. Run: pip install --upgrade {package}"
-        ) from error
-
-
-def _check_loadable(path: Path, num_bytes: int) -> None:
-    if num_bytes > MAX_LOADED_BYTES:
-        raise InputError(
-            f"{path} has to be loaded whole, which needs about {num_bytes / 2**30:.3g} GiB of memory; the "
-            f"limit is {MAX_LOADED_BYTES / 2**30:.3g} GiB. Save it as .npy, HDF5 or MATLAB -v7.3, "
-            "which are read in slices."
-        )
+def kind_of(dtype: np.dtype) -> str:
+    """The `kind` of an array of this type."""
+    if dtype.kind == "c" or _complex_fields(dtype):
+        return "complex"
+    if dtype.kind in "fiu":
+        return "real"
+    names = {"O": "object array", "V": "record array", "b": "logical array", "S": "text", "U": "text"}
+    return names.get(dtype.kind, f"{dtype} array")
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
@@ -151,16 +109,7 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
     return None
 
 
-def _kind(dtype: np.dtype) -> str:
-    if dtype.kind == "c" or _complex_fields(dtype):
-        return "complex"
-    if dtype.kind in "fiu":
-        return "real"
-    names = {"O": "object array", "V": "struct array", "b": "logical array", "S": "text", "U": "text"}
-    return names.get(dtype.kind, f"{dtype} array")
-
-
-class _OnDisk:
+class OnDisk:
     """An array that is opened for each read, so that it holds no handle and can go to another process."""
 
     def __init__(self, path: Path) -> None:
@@ -176,134 +125,37 @@ class _OnDisk:
             raise InputError(f"{self.path} changed while it was in use. Start again once it is complete.")
 
 
-class _NpyArray(_OnDisk):
-    def __getitem__(self, selection: Selection) -> np.ndarray:
-        self.check_unchanged()
-        return np.load(self.path, mmap_mode="r", allow_pickle=False)[selection]
+def damaged(path: Path, detail: str) -> InputError:
+    """The error for a file that breaks the rules of its format."""
+    return InputError(f"{path} is truncated or damaged ({detail}). Copy or save it again.")
 
 
-class _Hdf5Array(_OnDisk):
-    def __init__(self, path: Path, name: str, reverse: bool) -> None:
-        super().__init__(path)
-        self.name, self.reverse = name, reverse
-
-    def __getitem__(self, selection: Selection) -> np.ndarray:
-        self.check_unchanged()
-        with _library("h5py").File(self.path, "r") as file:
-            return file[self.name][selection[::-1]].T if self.reverse else file[self.name][selection]
-
-
-@dataclass
-class _NpzArray:
-    path: Path
-    member: zipfile.ZipInfo
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        _check_loadable(self.path, self.member.file_size)
-        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-
-    def __getitem__(self, selection: Selection) -> np.ndarray:
-        return self.values[selection]
-
-
-def _npy_header(path: Path, stream: IO[bytes], size: int) -> tuple[tuple[int, ...], str]:
-    """The shape and kind of a .npy stream of `size` bytes."""
-    npy = np.lib.format
-    read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
-    expected = stream.tell() + math.prod(shape) * dtype.itemsize
-    if size != expected and not dtype.hasobject:
-        cause = "is truncated" if size < expected else "has data after its first array"
-        raise InputError(f"{path} {cause}: {size} bytes instead of {expected}. Copy or save it again.")
-    return shape, _kind(dtype)
-
-
-def _list_npy(path: Path) -> list[StoredArray]:
-    with path.open("rb") as stream:
-        return [StoredArray(path, "", *_npy_header(path, stream, path.stat().st_size), _NpyArray(path))]
-
-
-def _list_npz(path: Path, archive: zipfile.ZipFile) -> list[StoredArray]:
-    arrays = []
-    for member in archive.infolist():
-        if member.filename.endswith(".npy"):
-            with archive.open(member) as stream:
-                shape, kind = _npy_header(path, stream, member.file_size)
-            arrays.append(StoredArray(path, member.filename[:-4], shape, kind, _NpzArray(path, member)))
-    return arrays
-
-
-def _list_hdf5(path: Path, matlab: bool) -> list[StoredArray]:
-    h5py = _library("h5py")
-    arrays = []
-
-    def visit(name: str, node: Any) -> None:
-        if name.startswith(("#refs#", "#subsystem#")) or "MATLAB_sparse" in node.parent.attrs:
-            return
-        if "MATLAB_sparse" in node.attrs:
-            arrays.append(StoredArray(path, name, (), "sparse matrix"))
-        elif isinstance(node, h5py.Dataset):
-            # MATLAB stores column-major data, so HDF5 shows its axes reversed.
-            reverse = matlab or "MATLAB_class" in node.attrs
-            shape = (0,) if node.shape is None or node.attrs.get("MATLAB_empty") else node.shape
-            kinds = {b"cell": "cell array", b"char": "text", b"logical": "logical array"}
-            kind = kinds.get(np.bytes_(node.attrs.get("MATLAB_class", b"")), _kind(node.dtype))
-            data = _Hdf5Array(path, name, reverse)
-            arrays.append(StoredArray(path, name, shape[::-1] if reverse else shape, kind, data, reverse))
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return arrays
-
-
-def _list_mat(path: Path) -> list[StoredArray]:
-    matlab = _library("scipy.io")
-
-    def flatten(name: str, value: Any) -> Iterator[StoredArray]:
-        if not isinstance(value, np.ndarray):
-            yield StoredArray(path, name, value.shape, "sparse matrix")
-        elif type(value) is not np.ndarray:
-            yield StoredArray(path, name, value.shape, "MATLAB object")
-        elif value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from flatten(f"{name}/{field}", value[field].item())
-        else:
-            kind = "cell array" if value.dtype.kind == "O" else _kind(value.dtype)
-            yield StoredArray(path, name, value.shape, kind, value, matlab=True)
-
-    _check_loadable(path, path.stat().st_size)
-    with path.open("rb") as stream:
-        # The headers do not say which variables are complex, so count all of them as such.
-        entry_bytes = {"double": 16, "sparse": 0}
-        headers = matlab.whosmat(stream)
-        _check_loadable(path, sum(math.prod(shape) * entry_bytes.get(kind, 8) for _, shape, kind in headers))
-        variables = matlab.loadmat(stream)
-    return [a for name, value in variables.items() if not name.startswith("__") for a in flatten(name, value)]
-
-
-def _list_torch(path: Path) -> list[StoredArray]:
-    def flatten(name: str, value: Any) -> Iterator[StoredArray]:
-        if isinstance(value, Mapping):
-            for key, item in value.items():
-                yield from flatten(f"{name}/{key}" if name else str(key), item)
-        elif not isinstance(value, torch.Tensor):
-            yield StoredArray(path, name, (), f"Python {type(value).__name__}")
-        elif value.layout != torch.strided:
-            yield StoredArray(path, name, tuple(value.shape), "sparse matrix")
-        else:
-            widened = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
-            values = value.to(widened.get(value.dtype, value.dtype)).numpy(force=True)
-            yield StoredArray(path, name, values.shape, _kind(values.dtype), values)
-
-    _check_loadable(path, path.stat().st_size)
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """The libraries raise a dozen unrelated exception types for a damaged file. Our own errors pass through."""
     try:
-        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            content = torch.load(stream, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
+        yield
+    except (InputError, ImportError):
+        raise
+    except MemoryError as error:
+        raise InputError(f"Memory ran out on {path}. If it is not large, it is damaged: save it again.") from error
+    except (PermissionError, FileNotFoundError, BlockingIOError) as error:
         raise InputError(
-            f"{path} holds Python objects other than tensors, which are never unpickled. "
-            "Save a tensor, or a dict of tensors, with torch.save."
+            f"{path} cannot be opened ({error.strerror}). Check its permissions, and that nothing writes it."
         ) from error
-    return list(flatten("", content))
+    except Exception as error:
+        *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
+        if isinstance(error, _BUGS) and innermost.f_globals["__name__"].startswith("precoders."):
+            raise
+        raise damaged(path, str(error).partition("\n")[0][:120] or type(error).__name__) from error
+
+
+def library(name: str) -> ModuleType:
+    """A reader that is slow to import. One that was built for another NumPy fails with any kind of error."""
+    try:
+        return importlib.import_module(name)
+    except Exception as error:
+        package, detail = name.partition(".")[0], str(error).partition("\n")[0][:120]
+        raise InputError(
+            f"{package} cannot be imported ({detail}), so the file was not read. Run: pip install --upgrade {package}"
+        ) from error

@@ -1,187 +1,132 @@
-"""What each axis of a stored array means."""
+"""What each axis of a stored array means, and reading by those names."""
 
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any, Literal
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Complex128, Int
 
-from precoders.base.errors import InputError, require
-from precoders.files.formats import StoredArray, combine
-from precoders.files.variables import Variables
+from precoders.files.arrays import Form, Index, StoredArray
 
-Axes = tuple[str, ...]
-Subcarriers = int | Sequence[int] | Literal["all"]
+Records = Int[np.ndarray, " records"]
+Block = Complex128[np.ndarray, "part records time subcarrier user rx tx path"]
 
-AXIS_NAMES = ("drop", "user", "rx", "tx", "time", "subcarrier", "reim", "_")
-DEFAULT_AXES = ("drop", "user", "rx", "tx")
-PRESETS: dict[str, list[Axes]] = {
-    "sionna": [
-        ("drop", "user", "rx", "_", "tx", "time", "subcarrier"),
-        ("user", "rx", "_", "tx", "time", "subcarrier"),
-    ],
-    "deepmimo": [("user", "rx", "tx", "subcarrier")],
-}
-_EXAMPLES = [
-    "tx",
-    "user,tx",
-    "tx,user",
-    "tx,subcarrier",
-    "drop,user,tx",
-    "tx,user,drop",
-    "user,rx,tx",
-    "drop,user,rx,tx",
-    "drop,user,tx,rx",
-    "tx,rx,user,drop",
-    "drop,time,user,rx,tx",
-    "drop,user,rx,tx,subcarrier",
-]
+PANEL_NAMES = ("pol", "column", "row")
+_MERGED = dict.fromkeys(PANEL_NAMES, "tx") | {"polar": "reim"}
+_WITHIN_TX = {"pol": -1, "row": 1}  # the panel's order: polarisation, column, row
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A stored axis, or one of the names into which it is split."""
+
+    name: str
+    size: int
+    axis: int
+
+    @property
+    def meaning(self) -> str:
+        return _MERGED.get(self.name, self.name)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """An array's axis names and lengths, and the subcarriers to take.
+    """An array's factors, slowest first, and the subcarriers to take. Factors of one meaning are joined.
 
-    A *row* is a drop or, without a drop axis, one user of the pool.
+    A *record* is a drop or, without a drop axis, one user of the pool.
     """
 
-    axes: Axes
-    shape: tuple[int, ...]
+    factors: tuple[Factor, ...]
     subcarriers: tuple[int, ...] = (0,)
 
     def __str__(self) -> str:
-        return ", ".join(f"{name}={size}" for name, size in zip(self.axes, self.shape, strict=True))
+        return ", ".join("*".join(f"{x.name}={x.size}" for x in factors) for factors in self.axes)
+
+    @property
+    def axes(self) -> list[list[Factor]]:
+        """The factors of each stored axis."""
+        return [[x for x in self.factors if x.axis == axis] for axis in range(self.factors[-1].axis + 1)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(math.prod(factor.size for factor in factors) for factors in self.axes)
+
+    def has(self, name: str) -> bool:
+        return any(name in (factor.name, factor.meaning) for factor in self.factors)
 
     def size(self, name: str) -> int:
-        return self.shape[self.axes.index(name)] if name in self.axes else 1
+        return math.prod(factor.size for factor in self.factors if name in (factor.name, factor.meaning))
 
     @property
-    def row_axis(self) -> str:
-        return "drop" if "drop" in self.axes else "user"
+    def form(self) -> Form | None:
+        """How the two parts of a number join, if an axis has them."""
+        return "polar" if self.has("polar") else "reim" if self.has("reim") else None
 
     @property
-    def row_shape(self) -> tuple[int, int, int, int]:
-        users = self.size("user") if "drop" in self.axes else 1
+    def record_axis(self) -> str:
+        return "drop" if self.has("drop") else "user"
+
+    @property
+    def record_shape(self) -> tuple[int, int, int, int]:
+        users = self.size("user") if self.has("drop") else 1
         return self.size("time"), users, self.size("rx"), self.size("tx")
 
     @property
-    def row_bytes(self) -> int:
-        """The memory that reading one row takes."""
-        return 16 * math.prod(self.row_shape) * (max(self.subcarriers) + 1 - min(self.subcarriers))
+    def record_bytes(self) -> int:
+        """The memory that reading one record takes."""
+        span = max(self.subcarriers) + 1 - min(self.subcarriers)
+        if any(len(factors) > 1 and any(x.name == "subcarrier" for x in factors) for factors in self.axes):
+            span = self.size("subcarrier")
+        return 16 * math.prod(self.record_shape) * self.size("path") * span
 
     @property
     def possible(self) -> bool:
         """Whether the transmitter is an array, and no smaller than a user's."""
         return self.size("tx") >= max(2, self.size("rx"))
 
-    def read(
-        self, parts: Sequence[StoredArray], rows: Int[np.ndarray, " rows"]
-    ) -> Complex128[np.ndarray, "rows time subcarrier user rx tx"]:
-        """The increasing `rows` of one array, or of a real and an imaginary one."""
-        consecutive = rows[-1] - rows[0] + 1 == len(rows)
-        first, last = min(self.subcarriers), max(self.subcarriers)
-        chosen: dict[str, slice | np.ndarray] = {
-            self.row_axis: slice(int(rows[0]), int(rows[-1]) + 1) if consecutive else rows,
-            "subcarrier": slice(first, last + 1),
-            "_": slice(0, 1),
-        }
-        selection = tuple(chosen.get(name, slice(None)) for name in self.axes)
-        leading = dict.fromkeys(("reim", self.row_axis, "time", "subcarrier", "user", "rx", "tx"))
-        order = [self.axes.index(name) for name in leading if name in self.axes]
-        blocks = [np.moveaxis(part.read(selection), order, range(len(order))) for part in parts]
-        if "reim" in self.axes:
-            blocks = list(blocks[0])
-        values = combine(*blocks) if len(blocks) == 2 else blocks[0]
-        steps, *matrix = self.row_shape
-        span = values.reshape(len(rows), steps, last + 1 - first, *matrix)
-        return np.ascontiguousarray(span[:, :, np.array(self.subcarriers) - first])
+    def read(self, array: StoredArray, records: Records) -> Block:
+        """The increasing `records`. Where several axes join to number them, each run along the last is one read."""
+        *slow, fast = self._places(self.record_axis) or [-1]
+        if fast < 0:
+            return self._read(array, {})
+        outer, inner = np.divmod(records, self.factors[fast].size)
+        blocks = []
+        for run in np.split(np.arange(len(records)), np.flatnonzero(np.diff(outer)) + 1):
+            fixed = np.unravel_index(outer[run[:1]], [self.factors[place].size for place in slow]) if slow else ()
+            blocks.append(self._read(array, dict(zip(slow, fixed, strict=True)) | {fast: inner[run]}, fast))
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
 
+    def _places(self, meaning: str) -> list[int]:
+        places = [place for place, factor in enumerate(self.factors) if factor.meaning == meaning]
+        return sorted(places, key=lambda place: _WITHIN_TX.get(self.factors[place].name, 0))
 
-def padded_shape(array: StoredArray, num_axes: int) -> tuple[int, ...]:
-    """The array's shape, with the trailing axes of length 1 that MATLAB drops."""
-    return array.shape + (1,) * (num_axes - len(array.shape)) if array.matlab else array.shape
+    def _read(self, array: StoredArray, chosen: dict[int, np.ndarray], listed: int | None = None) -> Block:
+        """`chosen` has the entries of some factors. Only the axis of factor `listed` may be read with gaps."""
+        chosen = chosen | {place: np.zeros(1, int) for place in self._places("_")}
+        subcarriers = np.array(self.subcarriers)
+        if len(band := self._places("subcarrier")) == 1:
+            chosen[band[0]], subcarriers = np.unique(subcarriers, return_inverse=True)
+        selection: list[Index] = []
+        kept = {}
+        for axis, factors in enumerate(self.axes):
+            places = [place for place, factor in enumerate(self.factors) if factor.axis == axis]
+            if not chosen.keys() & places:
+                selection.append(slice(None))
+                continue
+            entries = [chosen[x] if x in chosen else np.arange(self.factors[x].size) for x in places]
+            wanted = np.ravel_multi_index(np.ix_(*entries), [factor.size for factor in factors]).ravel()
+            has_gaps = wanted[-1] - wanted[0] + 1 > len(wanted)
+            selection.append(wanted if has_gaps and listed in places else slice(int(wanted[0]), int(wanted[-1]) + 1))
+            if has_gaps and listed not in places:
+                kept[axis] = wanted - wanted[0]
+        values = array.read(tuple(selection))
+        for axis, wanted in kept.items():
+            values = values.take(wanted, axis)
 
-
-def parse_axes(axes: str | Sequence[str] | None) -> str | Axes | None:
-    """A preset's name, or checked axis names."""
-    if axes is None:
-        return None
-    words = re.findall(r"[^\s,\[\]]+", axes) if isinstance(axes, str) else axes
-    names = tuple(str(word).lower() for word in words) if isinstance(words, Sequence) else ("",)
-    if len(names) == 1 and names[0] in PRESETS:
-        return names[0]
-    known = f"{', '.join(PRESETS)} or a list of {', '.join(AXIS_NAMES)}"
-    require(set(names) <= set(AXIS_NAMES), "axes", axes, known)
-    require(all(names.count(name) == 1 for name in names if name != "_"), "axes", axes, "free of repeats")
-    require("tx" in names, "axes", axes, "a list that includes tx, the base station's antennas")
-    return names
-
-
-def resolve_layout(
-    variables: Variables, array: StoredArray, axes: str | Axes | None, subcarrier: Subcarriers
-) -> Layout:
-    """Match `axes` to the array, or stop with the overrides that would fit it."""
-
-    def refuse(cause: str) -> InputError:
-        return variables.error(f"{cause} {_suggest_axes(array.shape)}")
-
-    shape = array.shape
-    if axes is None:
-        if not _looks_like_default(shape):
-            raise refuse(f"The axes of {array} cannot be told from its shape {shape}.")
-        names: Axes = DEFAULT_AXES
-    elif isinstance(axes, str):
-        names = next((option for option in PRESETS[axes] if len(option) == len(shape)), PRESETS[axes][0])
-    else:
-        names, shape = axes, padded_shape(array, len(axes))
-    if len(names) != len(shape):
-        raise refuse(f"channel.axes names {len(names)} axes ({', '.join(names)}), but {array} is {shape}.")
-
-    layout = Layout(names, shape)
-    if not layout.possible:
-        raise refuse(f"Reading {array} as {layout} is implausible: tx must be at least 2 and at least rx.")
-    if "reim" in names and layout.size("reim") != 2:
-        raise refuse(f"Cannot read {array} as {layout}: the reim axis must have length 2.")
-    return replace(layout, subcarriers=_chosen_subcarriers(layout, subcarrier))
-
-
-def _chosen_subcarriers(layout: Layout, wanted: Subcarriers) -> tuple[int, ...]:
-    count = layout.size("subcarrier")
-    has_axis = "subcarrier" in layout.axes
-    if isinstance(wanted, str):
-        require(wanted == "all", "subcarrier", wanted, "an integer, a list of integers, or all")
-        require(has_axis, "subcarrier", wanted, f"0, as channel.axes names no subcarrier axis ({layout})")
-        return tuple(range(count))
-    numbers: tuple[Any, ...] = tuple(wanted) if isinstance(wanted, Sequence) else (wanted,)
-    whole = bool(numbers) and all(isinstance(x, Integral) and not isinstance(x, bool) for x in numbers)
-    require(whole, "subcarrier", wanted, "an integer, a list of integers, or all")
-    expected = f"from 0 to {count - 1}" if has_axis else "0 without a subcarrier axis"
-    require(all(0 <= number < count for number in numbers), "subcarrier", wanted, expected)
-    require(len(set(numbers)) == len(numbers), "subcarrier", wanted, "free of repeats")
-    return tuple(map(int, numbers))
-
-
-def _looks_like_default(shape: tuple[int, ...]) -> bool:
-    """Strict, so that DeepMIMO's order and the reversed one do not pass."""
-    if len(shape) != 4:
-        return False
-    _, users, rx, tx = shape
-    return 2 <= users <= tx and rx <= min(4, users) and rx < tx
-
-
-def _worth_suggesting(layout: Layout) -> bool:
-    has_groups = layout.size("drop") > 1 and 2 <= layout.size("user") <= layout.size("tx")
-    return layout.possible and layout.size("tx") <= 1024 and (has_groups or "drop" not in layout.axes)
-
-
-def _suggest_axes(shape: tuple[int, ...]) -> str:
-    options = [(f"channel.axes={preset}", axes) for preset in PRESETS for axes in PRESETS[preset]]
-    options += [(f"'channel.axes=[{example}]'", tuple(example.split(","))) for example in _EXAMPLES]
-    layouts = [(text, Layout(axes, shape)) for text, axes in options if len(axes) == len(shape)]
-    fitting = [f"\n  {text}  reads it as {layout}" for text, layout in layouts if _worth_suggesting(layout)]
-    advice = f"Name each axis in channel.axes, from {', '.join(AXIS_NAMES)} (first entry only)."
-    return advice + (" For example:" + "".join(fitting) if fitting else "")
+        sizes = [len(chosen[place]) if place in chosen else factor.size for place, factor in enumerate(self.factors)]
+        users = "user" if self.has("drop") else ""
+        meanings = ("reim", self.record_axis, "time", "subcarrier", users, "rx", "tx", "path", "_")
+        groups = [self._places(meaning) for meaning in meanings]
+        values = values.reshape(sizes).transpose([place for group in groups for place in group])
+        values = values.reshape([math.prod(sizes[place] for place in group) for group in groups[:-1]])
+        return values.take(subcarriers, axis=3)

@@ -1,94 +1,142 @@
-"""The choice of the variable that holds the channel."""
+"""The choice of a variable among those of one file."""
 
-import math
 import re
-import shlex
 import unicodedata
-from dataclasses import dataclass
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from precoders.base.errors import InputError
-from precoders.files.formats import StoredArray, list_arrays
+from precoders.files import conversions
+from precoders.files.arrays import StoredArray
+from precoders.files.formats.npy import Member
+from precoders.files.formats.table import Table
+from precoders.files.overrides import override
+from precoders.files.stacking import families, matches, natural_key, stacked
 
 _MAX_LISTED = 40
+_CHANNEL_NAME = re.compile(r"(.*/)?(h|channels?)", re.IGNORECASE)
+_PHASE_NAME = re.compile(r"phase|angle|phi|arg|rad", re.IGNORECASE)
 
 
-def override(setting: str, text: str) -> str:
-    """`setting=text`, quoted so that a POSIX shell and then Hydra pass `text` on unchanged."""
-    keywords = ("null", "true", "false", "inf", "nan")
-    if not re.fullmatch(r"[A-Za-z_][\w/]*", text, re.ASCII) or text.lower() in keywords:
-        text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-        text = re.sub(r'(\\*)("|\Z)', lambda match: 2 * match[1] + (match[2] and '\\"'), text)
-        text = f'"{text}"'
-    return shlex.quote(f"{setting}={text}")
+def warn_of_strangers(pattern: str, names: list[str]) -> None:
+    """A `*` that was meant for H1, H2, … also takes H_est1."""
+    found = families(names)
+    if 1 < len(found) < len(names):
+        kinds = ", ".join(list(found)[:5])
+        warnings.warn(f"{pattern} stacks names of several kinds ({kinds}); check that all are channels", stacklevel=1)
 
 
 @dataclass(frozen=True)
 class Variables:
-    """A file's variables. `section` is the part of the config that names the file, for messages."""
+    """A file's variables, or its table. `section` is the part of the config that names the file, for messages."""
 
     path: Path
     section: str
-    arrays: list[StoredArray]
+    content: list[StoredArray] | Table
 
-    @classmethod
-    def of(cls, path: Path, section: str) -> "Variables":
-        return cls(path, section, list_arrays(path))
+    @property
+    def arrays(self) -> list[StoredArray]:
+        return [] if isinstance(self.content, Table) else self.content
 
     def error(self, message: str) -> InputError:
         """An error that ends with the list of variables, each as the override that selects it."""
-        lines = [message, "The file holds:"]
-        for array in self.arrays[:_MAX_LISTED]:
+        own_names = {array.name for array in self.arrays if not array.alias}
+        listed = [
+            array for array in self.arrays if array.name.removesuffix("/value") not in own_names or not array.alias
+        ]
+        lines = []
+        for pattern, names in families(array.name for array in listed).items():
+            if len(names) > 1:
+                lines.append(f"  {override(f'{self.section}.key', pattern)}  {len(names)} arrays, stacked")
+        for array in listed[:_MAX_LISTED]:
             label = override(f"{self.section}.key", array.name) if array.name else "one array"
             lines.append(f"  {label}  {array.shape} {array.kind}")
-        if len(self.arrays) > _MAX_LISTED:
-            lines.append(f"  and {len(self.arrays) - _MAX_LISTED} more")
-        return InputError("\n".join(lines))
+        if len(listed) > _MAX_LISTED:
+            lines.append(f"  and {len(listed) - _MAX_LISTED} more")
+        return InputError("\n".join([message, "The file holds:", *lines] if lines else [message]))
 
-    def choose(self, key: str | None, imag_key: str | None) -> list[StoredArray]:
-        """The channel's array, followed by that of its imaginary part if there is one."""
+    def find(self, setting: str, key: str | None) -> StoredArray:
+        """The array that the value of a setting names. Without one, the only array that can be the channel."""
+        key = None if key is None else str(key)  # Hydra hands over a key such as 0 as a number
+        if isinstance(self.content, Table):
+            return self.content.select(key, f"{self.section}.{setting}")
         if not self.arrays:
             raise InputError(f"{self.path} holds no arrays. If it is an archive, unpack it first.")
-        if imag_key is None:
-            return [self._usable(self._only_candidate() if key is None else self._find("key", key))]
-        if key is None:
-            raise self.error(f"{self.section}.imag_key needs {self.section}.key, naming the real part.")
-        real, imag = self._usable(self._find("key", key)), self._usable(self._find("imag_key", imag_key))
-        if real is imag or real.shape != imag.shape or "complex" in (real.kind, imag.kind):
-            raise self.error(f"{self.section}.key and {self.section}.imag_key must name two real arrays of one shape.")
-        return [real, imag]
+        array = self._only_candidate() if key is None else self._named(setting, key)
+        if array.kind == "object array":
+            raise InputError(conversions.of_object_array(self.path, array.name))
+        if not array.numeric:
+            raise self.error(
+                f"Cannot use {array}: it is not one numeric array ({array.kind}). Choose another, or save the channel "
+                "as a dense complex array."
+            )
+        if not array.size:
+            raise self.error(f"Cannot use {array}: it is empty. Choose another, or save it again.")
+        return array
 
-    def _find(self, setting: str, key: str) -> StoredArray:
+    def _named(self, setting: str, key: str) -> StoredArray:
         def spelling(name: str) -> str:
             return unicodedata.normalize("NFC", name).strip("/")
 
-        # Hydra hands over a key such as 0 as a number.
-        matches = [array for array in self.arrays if array.name == str(key)]
-        matches += [array for array in self.arrays if spelling(array.name) == spelling(str(key))]
-        if not matches:
+        found = [array for array in self.arrays if array.name == key]
+        found += [array for array in self.arrays if spelling(array.name) == spelling(key)]
+        if found:
+            return found[0]
+        patterns = spelling(key).split("/")
+        for array in self.arrays:
+            names = spelling(array.name).split("/")
+            if len(names) == len(patterns) and all(map(matches, patterns, names)) and array.kind != "text":
+                found.append(array)
+        if not found or not self.arrays[0].name:
             remedy = "Choose one below." if self.arrays[0].name else "Leave it unset."
             raise self.error(f"{self.path} has no array {key!r} ({self.section}.{setting}). {remedy}")
-        return matches[0]
+        names = sorted((array.name for array in found), key=natural_key)
+        warn_of_strangers(f"{self.section}.{setting}={key}", names)
+        for array in found:
+            if isinstance(array.data, Member) and array.numeric:
+                array.data.announce()
+        return replace(self._stacked(found, key, 0), notes=(f"{len(names)} arrays, {names[0]} to {names[-1]}",))
+
+    def _stacked(self, arrays: list[StoredArray], key: str, level: int) -> StoredArray:
+        """Each level of the names that varies gives an axis."""
+        if level == len(arrays[0].name.split("/")):
+            return arrays[0]
+        groups = defaultdict(list)
+        for array in arrays:
+            groups[array.name.split("/")[level]].append(array)
+        items = [self._stacked(groups[name], key, level + 1) for name in sorted(groups, key=natural_key)]
+        return stacked(items, [len(items)], self.path, key)
 
     def _only_candidate(self) -> StoredArray:
-        """The one array that can be the channel: the only complex one, or the only one, among metadata."""
-        if len(self.arrays) == 1:
-            return self.arrays[0]
-        sized = [array for array in self.arrays if array.numeric and math.prod(array.shape) > 1]
+        """The only complex array, or the only one, among smaller metadata; and nothing unread may be the channel."""
+        arrays = [array for array in self.arrays if not array.alias]
+        if len(arrays) == 1:
+            return arrays[0]
+        sized = [array for array in arrays if array.numeric and array.size > 1]
         candidates = [array for array in sized if array.kind == "complex"] or sized
-        if len(candidates) == 1 and all(math.prod(a.shape) <= math.prod(candidates[0].shape) for a in sized):
-            return candidates[0]
+        plain = [array for array in candidates if not array.collected]
+        if len(plain) == 1 and _CHANNEL_NAME.fullmatch(plain[0].name):
+            candidates = plain
+        if len(candidates) == 1:
+            (chosen,) = candidates
+            larger = any(array.size > chosen.size and not array.collected for array in sized)
+            if not larger and not any(_may_be_channel(array, chosen) for array in arrays):
+                return chosen
         message = f"It is not clear which array in {self.path} is the channel. Add its override from below."
-        if sum(array.kind == "real" for array in sized) > 1:
-            message += f" For a separate imaginary part, also set {self.section}.imag_key."
+        reals = [array.name for array in sized if array.kind == "real"]
+        if len(reals) > 1:
+            message += f" For magnitudes with phases, also set {self.section}.phase_key."
+            if not any(map(_PHASE_NAME.search, reals)):
+                message += f" For a separate imaginary part, {self.section}.imag_key."
         raise self.error(message)
 
-    def _usable(self, array: StoredArray) -> StoredArray:
-        if not array.numeric:
-            raise self.error(
-                f"Cannot use {array}: it is not one numeric array ({array.kind}). Save the channel as a "
-                "dense complex array, joining its parts with numpy.stack, torch.stack or MATLAB's cat."
-            )
-        if 0 in array.shape:
-            raise self.error(f"Cannot use {array}: it is empty. Choose another, or save it again.")
-        return array
+
+def _may_be_channel(array: StoredArray, chosen: StoredArray) -> bool:
+    """Whether an array stands in the way of taking `chosen` unasked."""
+    if array is chosen or _CHANNEL_NAME.fullmatch(chosen.name):
+        return False
+    if _CHANNEL_NAME.fullmatch(array.name):
+        return array.kind not in ("text", "logical array") and (array.collected or not array.numeric)
+    return array.kind.startswith(("complex arrays", "complex,", "broken link"))

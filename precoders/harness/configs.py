@@ -59,7 +59,14 @@ def plain(config: DictConfig, schema: type | None = None) -> Settings:
 def override(key: str, value: Any) -> str:
     """`key=value` as one shell word."""
     bare = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/.][\w/.-]*", value, re.ASCII)
-    return shlex.quote(f"{key}={value if bare else json.dumps(value, ensure_ascii=False, separators=(',', ':'))}")
+    return shlex.quote(f"{key}={value if bare else _spelled(value)}")
+
+
+def _spelled(value: Any) -> str:
+    """JSON, but Hydra takes no quotes around a key."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
 def typed_settings(overrides: list[str]) -> Settings:

@@ -1,5 +1,6 @@
 """Building the system, the channel and the CSI, which evaluation and training share."""
 
+import warnings
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -69,7 +70,8 @@ def build_world(settings: Settings, channel: Channel, channel_name: str, compose
     csi = build(settings["csi"], "csi", system=channel.system, channel=channel)
     provenance = Provenance(composer.train_overrides(settings, channel_name), channel_name, csi.pilot_matrix)
     if isinstance(channel, FileChannel):
-        path = Path(channel.path).expanduser()
-        ids = (channel.fingerprint, f"{path.name}:{path.stat().st_size}")
+        for text in channel.doubts(csi):
+            warnings.warn(text, stacklevel=1)
+        ids = (channel.fingerprint, f"{Path(channel.path).name}:{channel.file.size}")
         provenance = replace(provenance, file_ids=ids, split=channel.split)
     return World(channel, csi, provenance)

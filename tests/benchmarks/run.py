@@ -1,4 +1,4 @@
-"""Speed and memory: python -m tests.benchmarks.run [peers] [process] [scaling] [band]
+"""Speed and memory: python -m tests.benchmarks.run [peers] [process] [scaling] [band] [files]
 
 Each peer runs beside the package in one process, at the same precision, threads and iterations, and has to give
 the same answers. Sionna needs the `sionna` extra.
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ import torch
 
 import precoders as p
 from precoders.base.linalg import mode_rows
+from precoders.files import ChannelFile
 from precoders.results.rows import read_results
 from tests import numpy_proposed
 from tests.oracles import textbook_wmmse
@@ -163,8 +165,32 @@ def band():
     reported_ms("system.num_subcarriers=256", "num_realizations=2")
 
 
+def opened(name, path):
+    """The time, and in a second pass the peak of what Python and NumPy allocate."""
+    begun = time.perf_counter()
+    file = ChannelFile(path, axes="user,tx")
+    seconds = time.perf_counter() - begun
+    tracemalloc.start()
+    ChannelFile(path, axes="user,tx")
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    print(f"{name}, {file.size / 1e6:.0f} MB: {seconds:.2f} s, {megabytes:.0f} MB of memory")
+
+
+def files():
+    users = np.random.default_rng(0).normal(size=(1000, 128)).view(complex)
+    text = "".join(",".join(f"{z.real!r}{z.imag:+}i" for z in row) + "\n" for row in users.tolist())
+    for scale in (1, 10):
+        with tempfile.TemporaryDirectory() as folder:
+            for number in range(1000 * scale):
+                np.save(Path(folder, f"user_{number}.npy"), users[number % 1000])
+            opened(f"{1000 * scale} files", folder)
+            Path(folder, "h.csv").write_text(text * 8 * scale)
+            opened("CSV", Path(folder, "h.csv"))
+
+
 if __name__ == "__main__":
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {os.cpu_count()} cores")
     with torch.no_grad():
-        for part in sys.argv[1:] or ["peers", "process", "scaling", "band"]:
-            {"peers": peers, "process": process, "scaling": scaling, "band": band}[part]()
+        for part in sys.argv[1:] or ["peers", "process", "scaling", "band", "files"]:
+            {"peers": peers, "process": process, "scaling": scaling, "band": band, "files": files}[part]()

@@ -18,81 +18,13 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from precoders.base.errors import InputError, SettingError
-from precoders.files import ChannelFile, channel_file, formats
-from precoders.files.variables import override
+from precoders.files import ChannelFile, limits, reader
+from precoders.files.formats import npy
+from precoders.files.overrides import override
+from tests.files.writers import WRITERS, H, assert_same, everything, fields, gaussian
 
 ROOT = Path(__file__).parents[2]
 AXES = ["drop", "user", "rx", "tx"]
-
-
-def gaussian(*shape):
-    parts = np.random.default_rng(0).standard_normal((2, *shape))
-    return (parts[0] + 1j * parts[1]).astype(np.complex64)
-
-
-H = gaussian(5, 3, 2, 8)
-
-
-def fields(values, real, imag):
-    return np.rec.fromarrays([values.real, values.imag], names=[real, imag]).view(np.ndarray)
-
-
-def save_npy(path, **arrays):
-    with path.open("wb") as stream:
-        np.save(stream, *arrays.values())
-
-
-def save_npz(path, **arrays):
-    with path.open("wb") as stream:
-        np.savez_compressed(stream, **arrays)
-
-
-def save_mat(path, **arrays):
-    scipy.io.savemat(path, arrays, appendmat=False)
-
-
-def save_h5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def save_v73(path, **arrays):
-    """As MATLAB does: a text header, reversed axes, no trailing 1s, and a real/imag compound."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in arrays.items():
-            while values.ndim > 2 and values.shape[-1] == 1:
-                values = values[..., 0]
-            file[name] = fields(values.T, "real", "imag") if np.iscomplexobj(values) else values.T
-            file[name].attrs["MATLAB_class"] = np.bytes_("single")
-    with path.open("r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-def save_pt(path, **arrays):
-    torch.save({k: torch.from_numpy(v.astype(v.dtype.newbyteorder("="))) for k, v in arrays.items()}, path)
-
-
-WRITERS = {"npy": save_npy, "npz": save_npz, "mat": save_mat, "v73.mat": save_v73, "h5": save_h5, "pt": save_pt}
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(name, values=None, **arrays):
-        path = tmp_path / name
-        WRITERS[name.partition(".")[2].lower()](path, **(arrays or {"H": values}))
-        return path
-
-    return write
-
-
-def everything(file):
-    pool = file.num_drops is None
-    return file.read(torch.arange(file.num_users)[None] if pool else torch.arange(file.num_drops))
-
-
-def assert_same(file, reference):
-    assert torch.equal(everything(file), everything(reference))
-    assert file.fingerprint == reference.fingerprint
 
 
 def test_default_layout(save):
@@ -178,7 +110,7 @@ def test_presets(save):
 
 
 def test_pool_leaves_out_blocked_and_invalid_users(save, monkeypatch):
-    monkeypatch.setattr(channel_file, "SLICE_BYTES", 300)
+    monkeypatch.setattr(reader, "SLICE_BYTES", 300)
     values = gaussian(9, 8)
     values[[0, 1, 4]], values[6, 2], values[8, 0] = 0, np.nan, np.inf
     file = ChannelFile(save("a.h5", values), axes=["user", "tx"])
@@ -269,7 +201,7 @@ PAIRS = np.stack([H.real, H.imag], -1)
         ("a.npy", {"H": H[:0]}, {}, "is empty"),
         ("a.npy", {"H": np.array([H, None], dtype=object)}, {}, "object array"),
         ("a.npz", {"H": np.array([H, None], dtype=object)}, {}, "object array"),
-        ("a.mat", {"H": np.array([H, H[0]], dtype=object)}, {}, "cell array"),
+        ("a.mat", {"H": np.array([H, "a"], dtype=object)}, {}, "differ in kind"),
         ("a.mat", {"H": scipy.sparse.eye(3).tocsc()}, {}, "sparse matrix"),
         ("a.mat", {"H": "text"}, {}, r"\(text\)"),
         ("a.npz", {"a-b": H, "G": H}, {}, r"""(?s)not clear.*'channel.key="a-b"'  \(5, 3, 2, 8\) complex"""),
@@ -291,7 +223,11 @@ def test_unusable_content(save, name, arrays, options, message):
     "options",
     [
         {"axes": ["drop", "users", "rx", "tx"]},
-        {"axes": ["drop", "user", "tx", "tx"]},
+        {"axes": ["drop", "user", "tx", "column"]},
+        {"axes": ["drop", "polar", "reim", "tx"]},
+        {"sizes": {"time": 2}},
+        {"sizes": {"rx": 0}},
+        {"phase_key": "a", "imag_key": "b"},
         {"axes": ["drop", "user", "rx", "_"]},
         {"axes": 4},
         {"subcarrier": 1},
@@ -329,8 +265,9 @@ def test_truncated_file(save, extension, share):
         (b"", "is empty"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n", "Git LFS pointer"),
         (b"<!DOCTYPE html>\n<html>", "web page"),
-        (b"1,2\n3,4\n", "is not a NumPy"),
-        (pickle.dumps([1, 2]), "is not a NumPy"),
+        (bytes(range(256)), "is not a NumPy"),
+        (b"Some notes\n", "no rows of numbers"),
+        (b"Octave-1-L\0", r"Octave's own binary.*\n  variables = load.*\n  save\('-v7'"),
         (b"PK\x05\x06" + bytes(18), "holds no arrays"),
     ],
 )
@@ -364,7 +301,7 @@ def test_objects_in_a_torch_file_are_not_unpickled(tmp_path):
         ChannelFile(tmp_path / "a.pt")
 
 
-@pytest.mark.parametrize(("matlab_class", "message"), [("cell", "cell array"), ("char", "text")])
+@pytest.mark.parametrize(("matlab_class", "message"), [("logical", "logical array"), ("char", "text")])
 def test_matlab_v73_classes(save, matlab_class, message):
     path = save("a.v73.mat", np.ones((2, 8), np.uint16))
     with h5py.File(path, "r+") as file:
@@ -377,7 +314,7 @@ def test_matlab_v73_classes(save, matlab_class, message):
 @pytest.mark.parametrize("extension", WRITERS)
 def test_memory_limit(save, monkeypatch, extension):
     path = save(f"a.{extension}", H)
-    monkeypatch.setattr(formats, "MAX_LOADED_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_LOADED_BYTES", 1000)
     if extension in ("npz", "mat", "pt"):
         with pytest.raises(InputError, match=r"loaded whole, which needs about .* GiB"):
             ChannelFile(path)
@@ -391,7 +328,7 @@ def test_memory_limit(save, monkeypatch, extension):
 def test_large_files_are_scanned_in_slices(save, monkeypatch, extension):
     path = save(f"a.{extension}", gaussian(500, 8, 2, 64))
     reference = ChannelFile(path)
-    monkeypatch.setattr(channel_file, "SLICE_BYTES", 2**17)
+    monkeypatch.setattr(reader, "SLICE_BYTES", 2**17)
     tracemalloc.start()
     file = ChannelFile(path)
     peak = tracemalloc.get_traced_memory()[1]
@@ -424,6 +361,6 @@ def test_a_library_that_does_not_import_is_named_and_the_file_is_not_blamed(tmp_
 
 def test_an_error_of_ours_is_not_called_damage(tmp_path, monkeypatch):
     np.save(tmp_path / "h.npy", np.ones((2, 4, 2, 8), complex))
-    monkeypatch.setattr(formats, "_kind", None)
+    monkeypatch.setattr(npy, "kind_of", None)
     with pytest.raises(TypeError):
         ChannelFile(tmp_path / "h.npy")

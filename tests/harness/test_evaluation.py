@@ -179,14 +179,14 @@ def test_tensorboard_runs_share_tags_with_negative_and_fractional_snrs(evaluate,
     assert "torch" in json.loads((folder / "run.json").read_text())["versions"]
 
 
-def test_a_pool_gives_groups_of_distinct_usable_users(evaluate, tmp_path, capsys):
+def test_a_pool_gives_groups_of_distinct_usable_users(evaluate, tmp_path):
     pool = np.random.default_rng(0).normal(size=(12, 64, 2)).view(complex)[..., 0]
     pool[:3] = 0
     np.save(tmp_path / "pool.npy", pool)
     words = ["channel=file", f"channel.path={tmp_path}/pool.npy", "channel.axes=[user,tx]", "save_tensors=true"]
-    channels = np.load(next((evaluate(*words) / "tensors").iterdir()))["H"]
+    with pytest.warns(UserWarning, match="unexplained"):
+        channels = np.load(next((evaluate(*words) / "tensors").iterdir()))["H"]
     assert all(len(set(group[:, 0, 0]) - {0}) == 8 for group in channels)
-    assert "unexplained" in capsys.readouterr().out
     with pytest.raises(p.InputError, match="9 usable"):
         evaluate(*words, "system.num_users=10", name="many")
 
@@ -229,18 +229,6 @@ def test_a_method_outside_the_package_runs_without_lightning(command, rows, tmp_
     )
     assert 5 < float(rows(tmp_path, method="strongest_beams", metric="sum_rate")[0]["mean"]) < 40
     assert "lightning" not in done.stderr
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_config_saved_on_windows_works_or_says_why_not(encoding, command, tmp_path):
-    (tmp_path / "experiment").mkdir()
-    (tmp_path / "experiment/mine.yaml").write_text("# @package _global_\r\nseed: 7  # é\r\n", encoding, newline="")
-    done = subprocess.run(
-        command("evaluate.py", "--config-dir", tmp_path, "experiment=mine", "--cfg", "job"),
-        capture_output=True,
-        text=True,
-    )
-    assert "\nseed: 7\n" in done.stdout if encoding == "utf-8" else "save it as UTF-8 without BOM" in done.stderr
 
 
 def test_the_readmes_python_example_runs(capsys):

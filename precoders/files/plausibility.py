@@ -1,0 +1,158 @@
+"""Holding a sample of the values against what was said or guessed of them."""
+
+import math
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from einops import rearrange
+from jaxtyping import Complex128
+
+from precoders.files import limits
+from precoders.files.axes import suggestions
+from precoders.files.layout import Records
+from precoders.files.overrides import override
+from precoders.files.reader import Channels, Reader
+from precoders.files.scan import rms
+
+_SAMPLE_RECORDS = 64
+_FEWEST_VALUES = 32
+_DELAY_NAME = re.compile(r"(.*/)?(tau|delays?|toa)s?", re.IGNORECASE)
+_EMPTY_SUBCARRIER_DB = 20
+
+
+def sample_of(reader: Reader, records: Records) -> Records:
+    """The first records, as many as are quick to read."""
+    return next(reader.slices(records[:_SAMPLE_RECORDS]))
+
+
+def check_parts(reader: Reader, records: Records) -> None:
+    """Magnitudes and phases are not real and imaginary parts, nor the other way round."""
+    if reader.form is None:
+        return
+    variables, array = reader.source.variables, reader.source.array
+    first, second = (part[np.isfinite(part)] for part in reader.parts(records).real)
+    widest = np.abs(second).max(initial=0)
+    names = ("imag_key", "phase_key") if reader.source.form else ("reim", "polar")
+    reim, polar = (f"{variables.section}.{name}" if reader.source.form else name for name in names)
+    if reader.form == "polar":
+        if (first < 0).any():
+            raise variables.error(
+                f"{array} has negative magnitudes. Use {reim} in place of {polar}, or convert from dB."
+            )
+        if widest > 2.01 * math.pi:
+            _warn(f"the phases of {array} reach {widest:.0f}, and are read as radians; convert any degrees")
+    elif np.count_nonzero(first) >= _FEWEST_VALUES and first.min() >= 0:
+        turns = (widest / math.pi, widest / 180)
+        if any(0.8 < turn < 2.01 for turn in turns) and (second.min() < 0 or abs(first.max() / widest - 1) > 0.2):
+            raise variables.error(
+                f"{array} is never negative, and its second part looks like a phase. Use {polar} in place of {reim}."
+            )
+
+
+def check_guess(reader: Reader, values: Channels) -> None:
+    """Stop unless (drop, user, rx, tx) fits the values better than another order."""
+    channel = _at_unit_peak(values[:, 0, 0])
+    drops, _, _, tx = reader.layout.shape
+    first, second, last = (_turning(channel, axis) for axis in (0, 1, 3))
+    cause = None
+    if max(first, second) > max(0.1, 2 * last):
+        cause = f"axis {int(second > first)} looks more like an array of antennas than the last"
+    elif _users_are_alike(channel):
+        cause = "the entries of axis 1 are too alike to be users"
+    elif reader.source.array.matlab and last < 0.05 and drops >= 8 and drops.bit_count() == 1 < tx.bit_count():
+        cause = "its first axis is as likely the antennas as its last"
+    if cause:
+        array = reader.source.array
+        raise reader.source.variables.error(f"The axes of {array} cannot be told: {cause}. {suggestions(array)}")
+
+
+def check_time_axis(reader: Reader, values: Channels) -> None:
+    """Sionna's path coefficients have the shape of its frequency responses, with the paths where the time is."""
+    layout, variables, array = reader.layout, reader.source.variables, reader.source.array
+    if layout.size("time") == 1:
+        return
+    snapshots = rearrange(_at_unit_peak(values[:, :, 0]), "record time user rx tx -> (record user) time (rx tx)")
+    powers = (np.abs(snapshots) ** 2).sum(-1)
+    snapshots, powers = snapshots[powers.any(-1)], powers[powers.any(-1)]
+    if not len(powers):
+        return
+    overlap = np.abs((snapshots[:, 1:] * snapshots[:, :-1].conj()).sum(-1))
+    correlation = np.median(overlap.sum(-1) / np.maximum((powers[:, 1:] + powers[:, :-1]).sum(-1) / 2, 1e-300))
+    variation = np.median(powers.std(-1) / powers.mean(-1))
+    delays = [x for x in variables.arrays if _DELAY_NAME.fullmatch(x.name) and x.shape[-1:] == (layout.size("time"),)]
+    if (delays and correlation < 0.95) or (correlation < 0.5 and variation > max(0.5, 3 / snapshots.shape[-1] ** 0.5)):
+        names = [factor.name for factor in layout.factors]
+        delay_key = f" {override('channel.delay_key', delays[0].name)}" if delays else ""
+        raise variables.error(
+            f"{array} looks like path coefficients, of which channel.axes=sionna would score only the first. Use\n"
+            f"  'channel.axes=[{','.join([*names[:-2], 'path', 'time'])}]'{delay_key}\n"
+            f"or, if it is a frequency response, 'channel.axes=[{','.join(names)}]'."
+        )
+    if correlation < 0.5:
+        _warn(f"the time steps of {array} are unrelated; if they are paths, name that axis path in channel.axes")
+
+
+def warn_of_offset(reader: Reader, values: Channels) -> None:
+    """Data that was shifted into [0, 1] for a network."""
+    scaled = _at_unit_peak(values)
+    if scaled.size >= _FEWEST_VALUES and abs(scaled.mean()) ** 2 > 0.8 * np.mean(np.abs(scaled) ** 2) > 0:
+        _warn(
+            f"{reader.source.array} is nearly constant at {values.mean():.2g}, which a channel is not; "
+            "subtract any offset that was added to it"
+        )
+
+
+def warn_of_empty_subcarriers(reader: Reader, records: Records) -> None:
+    """A guard band or the DC subcarrier has only noise, which scaling would raise to a channel."""
+    layout = reader.layout
+    whole = replace(reader, layout=replace(layout, subcarriers=tuple(range(layout.size("subcarrier")))))
+    if layout.size("subcarrier") == 1 or whole.record_bytes > limits.MAX_LOADED_BYTES:
+        return
+    amplitudes = rms(np.abs(_at_unit_peak(whole(sample_of(whole, records)))), axis=(0, 1, 3, 4, 5))
+    usual = np.quantile(amplitudes, 0.75)
+    empty = [number for number in layout.subcarriers if amplitudes[number] < usual * 10 ** (-_EMPTY_SUBCARRIER_DB / 20)]
+    if empty:
+        _warn(
+            f"subcarrier {', '.join(map(str, empty[:8]))}{', …' * (len(empty) > 8)} of {reader.source.array} is over "
+            f"{_EMPTY_SUBCARRIER_DB} dB below the others, like a guard band; choose another, such as "
+            f"channel.subcarrier={amplitudes.argmax()}"
+        )
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=1)
+
+
+def _at_unit_peak(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        values = np.where(np.isfinite(np.abs(values)), values, 0)
+    return values / max(np.abs(values).max(), 1e-300)
+
+
+def _turning(channel: Complex128[np.ndarray, "drop user rx tx"], axis: int) -> float:
+    """From 0 to 1, how much the vectors along an axis turn by steady steps, each by its own, as on an array."""
+    length = channel.shape[axis]
+    vectors = np.moveaxis(channel, axis, -1).reshape(-1, length)
+    energies = (np.abs(vectors) ** 2).sum(-1)
+    steps = (vectors[:, 1:] * vectors[:, :-1].conj()).sum(-1)[energies > 0] / energies[energies > 0]
+    if length < 4 or len(steps) < 4:
+        return 0.0
+    return float(steps.var() - (1 + 4 / len(steps) ** 0.5) / length)  # less what chance can give
+
+
+def _users_are_alike(channel: Complex128[np.ndarray, "drop user rx tx"]) -> bool:
+    """Whether neighbours along axis 1 span the same directions of the last axis, as one user's antennas do."""
+    rx, tx = channel.shape[-2:]
+
+    def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return (np.abs(left @ right.conj().swapaxes(-1, -2)) ** 2).sum((-2, -1))
+
+    before, after = channel[:, :-1], channel[:, 1:]
+    norms = np.sqrt(overlap(before, before) * overlap(after, after))
+    counted = (norms > 0) & (before != after).any((-2, -1))
+    if counted.sum() * tx < _FEWEST_VALUES:
+        return False
+    by_chance = rx / (rx + tx)
+    return bool(np.median(overlap(before, after)[counted] / norms[counted]) > (1 + by_chance) / 2)

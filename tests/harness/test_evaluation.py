@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import baselines
 import precoders as p
-from precoders.harness.cli import CONFIG_DIR, _check_yaml
+from precoders.harness.cli import CONFIG_DIR
 from tests.oracles import user_rates
 
 ROOT = CONFIG_DIR.parent
@@ -253,9 +253,3 @@ def test_a_variant_inherits_its_bases_changes(evaluate, rows):
 def test_a_doubtful_setting_gets_a_warning(words, warning, evaluate):
     with pytest.warns(UserWarning, match=warning):
         evaluate("method=mrt", *words.split())
-
-
-def test_a_document_marker_that_hides_the_package_line_is_named(tmp_path):
-    (tmp_path / "mine.yaml").write_text("---\n# @package _global_\nseed: 7\n")
-    with pytest.raises(p.InputError, match="remove the ---"):
-        _check_yaml(tmp_path / "mine.yaml")

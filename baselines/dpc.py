@@ -8,6 +8,7 @@ from torch import Tensor
 
 from precoders.base.errors import require
 from precoders.base.linalg import diagonal, eigh, identity, positive
+from precoders.base.shapes import checked
 from precoders.methods.base import Bound
 
 
@@ -23,6 +24,7 @@ class DirtyPaperBound(Bound):
         self.iterations = iterations
 
     def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
+        channel = checked("channel", channel, "users rx tx")
         users, num_rx = channel.shape[-3:-1]
         stacked = channel.flatten(-3, -2).to(torch.complex128)  # the gap is a small difference of large terms
         gram = stacked @ stacked.mH / noise_var

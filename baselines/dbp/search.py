@@ -14,6 +14,7 @@ from baselines.dbp.moves import Moves
 from baselines.factoring import wmmse_baseband
 from precoders.base.batching import map_tensors
 from precoders.base.errors import InputError, require
+from precoders.base.gradients import without_gradient
 from precoders.base.linalg import mode_rows, power, receive_modes
 from precoders.methods.base import Method
 from precoders.metrics.power import PowerModel
@@ -66,6 +67,7 @@ class DBP(Method):
             self.full_power = full_power
             self.note = "for efficiency, full power" if full_power else "for efficiency"
 
+    @without_gradient("it is a search")
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
         band = self.system.band
         channel = band.stacked(prepared.matrix)

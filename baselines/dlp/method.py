@@ -36,6 +36,7 @@ class DLPEstimator(nn.Module):
             self.weights.check_pilots(provenance.pilot_matrix)
 
     def forward(self, observation: Observation) -> Estimate:
+        observation.check_fit(self.weights.system, band=False)
         if observation.pilot_matrix is None:
             return Estimate(observation.sounding, observation.user_error_var)
         self.weights.check_pilots(observation.pilot_matrix)

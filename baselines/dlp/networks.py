@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from precoders.base.gradients import RealWeights, root
 from precoders.base.linalg import positive, power
 from precoders.estimation.grid import regularized_fit
 from precoders.radio.panel import Panel
@@ -28,17 +29,17 @@ def _level(sounding: Complex[Tensor, "... rx n"]) -> Float[Tensor, "... 1"]:
 
 
 def _amplitudes(rows: Complex[Tensor, "... rx n"], atoms: Complex[Tensor, "beams n"]) -> Float[Tensor, "... beams"]:
-    return power(rows @ atoms.mH).mean(-2).sqrt() / rows.shape[-1]
+    return root(power(rows @ atoms.mH).mean(-2)) / rows.shape[-1]
 
 
-class BeamspaceNetwork(nn.Module):
+class BeamspaceNetwork(RealWeights):
     """Predicts a user's beamspace amplitudes from `|(ΦA)ᴴ Y|`, both relative to the RMS entry of Y."""
 
     def __init__(self, panel: Panel, hidden: Sequence[int]) -> None:
         super().__init__()
         self.panel = panel
         self.hidden = list(hidden)
-        self.size = len(panel.beams(_OVERSAMPLING, torch.zeros((), device="cpu")))
+        self.size = panel.polarizations * math.prod(_OVERSAMPLING * size for size in panel.sizes if size > 1)
         self.layers = _perceptron(self.size, hidden, self.size)
 
     def forward(
@@ -67,7 +68,7 @@ class BeamspaceNetwork(nn.Module):
         return regularized_fit(observation, self.panel.beams(_OVERSAMPLING, sounding)[chosen], prior_var)
 
 
-class PhaseNetwork(nn.Module):
+class PhaseNetwork(RealWeights):
     """Maps a channel vector to the phases of its beam. It outputs a point in the plane, so no phase wraps."""
 
     def __init__(self, panel: Panel, hidden: Sequence[int]) -> None:

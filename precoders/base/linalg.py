@@ -4,6 +4,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from precoders.base.gradients import with_gradient_of
+
 _ROUNDING_MARGIN = 8
 
 
@@ -27,6 +29,13 @@ def positive(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return x.clamp_min(torch.finfo(x.dtype).tiny / torch.finfo(x.dtype).eps)
 
 
+def inverse_root(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """`1/√x` to scale something of the power x. What is zero stays so, and passes no gradient."""
+    return (
+        torch.where(x > positive(torch.zeros_like(x)), x, torch.inf).rsqrt() if x.requires_grad else positive(x).rsqrt()
+    )
+
+
 def identity(size: int, like: Tensor) -> Complex[Tensor, "size size"]:
     """An identity matrix with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
@@ -39,7 +48,7 @@ def diagonal(matrix: Complex[Tensor, "... n n"]) -> Float[Tensor, "... n"]:
 
 def unit_columns(x: Complex[Tensor, "... rows columns"]) -> Complex[Tensor, "... rows columns"]:
     """Each column scaled to norm 1; a zero column stays zero."""
-    return x * positive(power(x).sum(-2, keepdim=True)).rsqrt()
+    return x * inverse_root(power(x).sum(-2, keepdim=True))
 
 
 def unit_power(
@@ -47,7 +56,7 @@ def unit_power(
 ) -> Complex[Tensor, "... n streams"]:
     """`precoder`, scaled so that the power after the analog stage (if any) is 1."""
     radiated = precoder if analog is None else analog @ precoder
-    return precoder * positive(energy(radiated)).rsqrt()[..., None, None]
+    return precoder * inverse_root(energy(radiated))[..., None, None]
 
 
 def regularize(
@@ -94,7 +103,8 @@ def regularized_inverse(
     On a CPU, LAPACK takes one matrix at a time on one thread. For many small ones Gauss-Jordan elimination,
     with the batch as the innermost axis, is twice as fast.
     """
-    if matrix.shape[-1] > 16 or matrix.shape[:-2].numel() < 64 or matrix.requires_grad or not matrix.is_cpu:
+    traced = matrix.requires_grad or (isinstance(shift, Tensor) and shift.requires_grad)
+    if matrix.shape[-1] > 16 or matrix.shape[:-2].numel() < 64 or traced or not matrix.is_cpu:
         return torch.linalg.inv(regularize(matrix, shift))
     work = matrix.movedim((-2, -1), (0, 1)).clone(memory_format=torch.contiguous_format)
     result = _shift_in_place(work.movedim((0, 1), (-2, -1)), shift)
@@ -111,18 +121,41 @@ def regularized_inverse(
 def eigh(matrix: Complex[Tensor, "... n n"]) -> tuple[Float[Tensor, "... n"], Complex[Tensor, "... n n"]]:
     """`torch.linalg.eigh` of a semidefinite matrix. LAPACK can fail on entries near underflow, as those of a
     starved user are, so they are set to zero.
+
+    Under autograd, eigenvectors of equal eigenvalues do not turn into each other, where torch's rule divides by zero.
     """
-    scale = positive(diagonal(matrix).amax(-1, keepdim=True))
-    scaled = matrix * scale.reciprocal()[..., None]
+    fixed = matrix.detach()
+    scale = positive(diagonal(fixed).amax(-1, keepdim=True))
+    scaled = fixed * scale.reciprocal()[..., None]
     values, vectors = torch.linalg.eigh(scaled * (power(scaled) > torch.finfo(scale.dtype).eps ** 3))
-    return values * scale, vectors
+    values = values * scale
+    if not matrix.requires_grad:
+        return values, vectors
+    change = vectors.mH @ (matrix - fixed) @ vectors
+    gaps = values[..., None, :] - values[..., :, None]
+    distinct = gaps.abs() > 100 * torch.finfo(scale.dtype).eps * scale[..., None]
+    return values + diagonal(change), vectors + vectors @ (change * torch.where(distinct, gaps, torch.inf).reciprocal())
 
 
 def whitener(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... n n"]:
-    """`T` such that `columns @ T` is orthonormal, with a zero column for each dependent direction."""
-    values, vectors = eigh(columns.mH @ columns)
+    """`T` such that `columns @ T` is orthonormal, with a zero column for each dependent direction.
+
+    Any rotation of T would do as well, so its gradient is right for whatever does not depend on that choice.
+    """
+    gram = columns.mH @ columns
+    values, vectors = eigh(gram.detach())
     kept = values > 100 * torch.finfo(values.dtype).eps * values[..., -1:]
-    return vectors * (kept * positive(values).rsqrt())[..., None, :]
+    found = vectors * (kept * positive(values).rsqrt())[..., None, :]
+    return with_gradient_of(found, -0.5 * found @ (found.mH @ gram @ found)) if gram.requires_grad else found
+
+
+def spanning(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... rows n"]:
+    """The Q of a QR decomposition. Its gradient is that of the span, which stays finite on dependent columns."""
+    basis, triangle = torch.linalg.qr(columns.detach())
+    if not columns.requires_grad:
+        return basis
+    outside = columns - basis @ (basis.mH @ columns)
+    return with_gradient_of(basis, outside @ torch.linalg.pinv(triangle, rtol=100 * torch.finfo(basis.dtype).eps))
 
 
 def orthonormal(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... rows n"]:

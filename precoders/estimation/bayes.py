@@ -46,6 +46,7 @@ class BayesEstimator(nn.Module):
 
     def forward(self, observation: Observation) -> Estimate:
         """The belief about the last sounding's channel. Earlier soundings add to what is known of its beams."""
+        observation.check_fit(self.path_estimator.system)
         if observation.pilot_matrix is None and not observation.user_error_var.any():
             return self.path_estimator(observation)
         band, num_rx = self.band, observation.sounding.shape[-2]

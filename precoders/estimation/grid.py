@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.base.errors import require
+from precoders.base.gradients import root
 from precoders.base.linalg import eigh, positive, power, regularize, solve_hermitian
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
@@ -21,7 +22,7 @@ def regularized_fit(
     """Least squares on chosen beams, regularised by the prior variance of each one's gain."""
     assert observation.pilot_matrix is not None
     noise = observation.user_error_var
-    beams = beams * prior_var.sqrt()[..., None]
+    beams = beams * root(prior_var)[..., None]
     atoms = beams @ observation.pilot_matrix.mH
     solved = solve_hermitian(
         regularize(atoms @ atoms.mH, noise), torch.cat([atoms @ observation.sounding.mH, beams], -1)
@@ -43,6 +44,7 @@ class GridOMP(nn.Module):
         self.system, self.oversampling, self.max_atoms = system, oversampling, max_atoms
 
     def forward(self, observation: Observation) -> Estimate:
+        observation.check_fit(self.system, band=False)
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:
             return Estimate(sounding, noise)
@@ -56,7 +58,7 @@ class GridOMP(nn.Module):
             weight.scatter_(-1, best[..., None], -1)
             chosen.append(best)
             priors.append(prior * (power(residual).mean((-2, -1)) > noise))
-            scaled = atoms[torch.stack(chosen, -1)] * torch.stack(priors, -1).sqrt()[..., None]
+            scaled = atoms[torch.stack(chosen, -1)] * root(torch.stack(priors, -1))[..., None]
             gains = solve_hermitian(regularize(scaled @ scaled.mH, noise), scaled @ sounding.mH)
             residual = sounding - gains.mH @ scaled
         return regularized_fit(observation, beams[torch.stack(chosen, -1)], torch.stack(priors, -1))
@@ -74,6 +76,7 @@ class LMMSE(nn.Module):
         self.system, self.sector_deg = system, sector_deg
 
     def forward(self, observation: Observation) -> Estimate:
+        observation.check_fit(self.system, band=False)
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:
             return Estimate(sounding, noise)

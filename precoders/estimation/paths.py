@@ -52,6 +52,7 @@ class PathEstimator(nn.Module):
         self.false_alarms = false_alarms
 
     def forward(self, observation: Observation) -> Estimate:
+        observation.check_fit(self.system)
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:
             drifts = observation.drift_samples is not None and bool(observation.drift_samples.any())

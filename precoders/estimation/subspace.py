@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.base.errors import InputError, require
+from precoders.base.gradients import with_gradient_of
 from precoders.base.linalg import diagonal, eigh, identity, orthonormal, positive, power, regularize, solve_hermitian
 from precoders.estimation.gaussian_beams import GaussianBeams
 from precoders.radio.panel import Panel
@@ -37,12 +38,13 @@ class _SubspaceEstimator(nn.Module):
 
     def forward(self, observation: Observation) -> Estimate:
         """The estimate of the last sounding's channel."""
+        observation.check_fit(self.system)
         band, panel, pilots = self.system.band, self.system.panel, observation.pilot_matrix
         if pilots is None and not observation.user_error_var.any():
             return Estimate(observation.sounding, observation.user_error_var)
         rows = band.by_user(observation.joined(band).sounding, -4).flatten(-3, -2)
         level = positive(power(rows).mean((-2, -1)))
-        rows = rows * level.rsqrt()[..., None, None]
+        rows = torch.where(rows != 0, rows * level.rsqrt()[..., None, None], 0)  # a blocked user passes no gradient
         noise = (band.mean(observation.user_error_var, -2) / level).clamp(_NOISE_FLOOR, 1 / _NOISE_FLOOR)
         pilots = identity(panel.num_tx, rows) if pilots is None else pilots
         beams = panel.on_each_polarization(panel.response(-self.directions(rows, noise, pilots)))
@@ -149,6 +151,16 @@ class ESPRIT(_SubspaceEstimator):
             first, second = (grid.narrow(dim, start, grid.shape[dim] - 1).flatten(-3, -2) for start in (0, 1))
             shifts.append(solve_hermitian(regularize(first.mH @ first), first.mH @ second))
         # One set of eigenvectors serves both axes, which pairs their steps. The weights only have to differ.
-        vectors = torch.linalg.eig(sum(shift * 0.7**place for place, shift in enumerate(shifts)))[1]
+        vectors = _eigenvectors(torch.stack([shift * 0.7**place for place, shift in enumerate(shifts)]).sum(0))
         inverse = torch.linalg.pinv(vectors)
         return torch.stack([(inverse @ shift @ vectors).diagonal(dim1=-2, dim2=-1).angle() for shift in shifts], -1)
+
+
+def _eigenvectors(matrix: Complex[Tensor, "... n n"]) -> Complex[Tensor, "... n n"]:
+    """Up to their scale. The gradient stays finite where eigenvalues are equal."""
+    values, vectors = torch.linalg.eig(matrix.detach())
+    if not matrix.requires_grad:
+        return vectors
+    gaps = values[..., None, :] - values[..., :, None]
+    inverse_gaps = torch.where(gaps.abs() > 100 * torch.finfo(values.dtype).eps, gaps.reciprocal(), 0)
+    return with_gradient_of(vectors, vectors @ (torch.linalg.pinv(vectors) @ matrix @ vectors * inverse_gaps))

@@ -52,12 +52,9 @@ class Method(nn.Module):
         found = (*observation.sounding.shape[-3:-1], (observation.sounding if pilots is None else pilots).shape[-1])
         expected = (system.num_users, system.num_rx, system.num_tx)
         if found != expected:
-            raise InputError(f"the channel has (users, rx, tx) = {found}, but the System has {expected}; change either")
-        if system.band.shape not in ((), observation.sounding.shape[-4:-3]):
-            raise InputError(
-                f"the System has {system.num_subcarriers} subcarriers, but the channel is of shape "
-                f"{list(observation.sounding.shape)}; give it as [..., subcarriers, users, rx, tx]"
-            )
+            remedy = "a single antenna needs its axis, as in H[..., None, :]" if system.num_rx == 1 else "change either"
+            raise InputError(f"the channel has (users, rx, tx) = {found}, but the System has {expected}; {remedy}")
+        observation.check_fit(system)
         if self.tracker is None or observation.earlier is None or not observation.lag:
             return self.estimator(observation)
         return self.tracker(observation, self.estimator)

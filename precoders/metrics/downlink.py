@@ -12,6 +12,7 @@ from precoders.base.linalg import (
     diagonal,
     energy,
     identity,
+    orthonormal,
     per_user,
     positive,
     power,
@@ -19,6 +20,7 @@ from precoders.base.linalg import (
     unit_columns,
     whitener,
 )
+from precoders.base.shapes import as_tensor, check_streams, checked, common_batch
 from precoders.channels.interferers import Interferers
 from precoders.radio.band import NARROWBAND, Band
 from precoders.radio.dac import dac_distortion
@@ -82,8 +84,14 @@ class Downlink:
 
     def _behind(self, rx_analog: Complex[Tensor, "... users rx chains"], noise_var: float) -> "Downlink":
         """At the users' chains. A chain that repeats others gets noise alone."""
-        vectors, sizes, _ = torch.linalg.svd(rx_analog.to(torch.complex128), full_matrices=False)
-        filters = self.band.shared(vectors * (sizes > _LEAST_NEW_DIRECTION)[..., None, :], -4).mH
+        rx_analog = rx_analog.to(torch.complex128)
+        _, sizes, rotation = torch.linalg.svd(rx_analog.detach(), full_matrices=False)
+        columns = (
+            rx_analog
+            @ rotation.mH
+            * torch.where(sizes > _LEAST_NEW_DIRECTION, sizes, torch.inf).reciprocal()[..., None, :]
+        )
+        filters = self.band.shared(orthonormal(columns), -4).mH
         idle = identity(filters.shape[-2], filters) - filters @ filters.mH
         noise = filters @ self.noise @ filters.mH + noise_var * idle
         designed = None if self.designed is None else filters @ self.designed
@@ -126,10 +134,28 @@ class Downlink:
 
 
 def sum_rate(
-    channel: Complex[Tensor, "... users rx tx"], precoder: Complex[Tensor, "... tx streams"], snr_db: float
+    channel: Complex[Tensor, "... users rx tx"],
+    precoder: Complex[Tensor, "... tx streams"],
+    snr_db: float | Float[Tensor, "..."],
 ) -> Float[Tensor, "..."]:
     """The sum rate in bit/s/Hz with MMSE receivers, ideal DACs and no outside interferers.
 
-    Subcarriers are a batch axis here: the rate of a band is the mean over it.
+    Subcarriers are a batch axis here: the rate of a band is the mean over it. NumPy arrays are taken too. A tensor
+    of SNRs broadcasts against the batch, or else its axes come first; `snr_db[:, None]` always gives a curve.
     """
-    return Downlink.of(channel, Precoding(precoder), 10 ** (-snr_db / 10)).rates().sum(-1).to(channel.real.dtype)
+    channel, precoder = as_tensor("channel", channel), as_tensor("precoder", precoder)
+    if channel.shape[:-1] == (*precoder.shape[:-2], *precoder.shape[-1:]):
+        raise InputError(
+            f"channel {list(channel.shape)} seems to lack the axis of a user's antennas; "
+            "give it as [..., users, rx, tx], such as channel[..., None, :]"
+        )
+    channel = checked("channel", channel, "users rx tx")
+    precoder = checked("precoder", precoder, "tx streams", tx=channel.shape[-1])
+    check_streams("precoder", precoder.shape[-1], channel.shape[-3])
+    batch = common_batch(channel=channel.shape[:-3], precoder=precoder.shape[:-2])
+    snr = checked("snr_db", snr_db, "", real=True).to(channel.device, torch.float64)
+    require(bool(snr.isfinite().all()), "snr_db", snr_db, "finite")
+    if any(1 not in pair and pair[0] != pair[1] for pair in zip(snr.shape[::-1], batch[::-1], strict=False)):
+        snr = snr.reshape(*snr.shape, *(1,) * len(batch))
+    at_unit_noise = precoder.to(torch.complex128) * (10 ** (snr / 20))[..., None, None]
+    return Downlink.of(channel, Precoding(at_unit_noise), 1.0).rates().sum(-1).to(channel.real.dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from precoders.base.batching import in_pieces
 from precoders.base.linalg import phasor
+from precoders.base.shapes import checked
 
 
 def element_offsets(count: int, like: Tensor) -> Float[Tensor, " count"]:
@@ -32,7 +33,7 @@ def ramp(frequency: Float[Tensor, "..."], count: int) -> Complex[Tensor, "... co
 
 def array_response(angle: Float[Tensor, "..."], count: int, spacing: float = 0.5) -> Complex[Tensor, "... count"]:
     """`a(θ)_m = exp(j 2π d (m − (N−1)/2) sin θ)`, with θ in radians and d in wavelengths."""
-    return ramp(spatial_frequency(angle, spacing), count)
+    return ramp(spatial_frequency(checked("angle", angle, "", real=True), spacing), count)
 
 
 def ramp_sum(

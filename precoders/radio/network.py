@@ -8,7 +8,9 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from precoders.base.gradients import with_gradient_of
 from precoders.base.linalg import phasor, power
+from precoders.base.shapes import checked
 
 Analog = Complex[Tensor, "... antennas chains"]
 Architecture = Literal["full", "subarray"]
@@ -23,9 +25,16 @@ def quantize_phase(phase: Float[Tensor, "*shape"], bits: int | None) -> Float[Te
     return (phase / step).round() * step
 
 
-def phase_shifters(phase: Float[Tensor, "... tx chains"], bits: int | None) -> Complex[Tensor, "... tx chains"]:
-    """The analog precoder nearest to these phases: modulus `1/√N_T`, phases on the grid."""
-    return phasor(quantize_phase(phase, bits)) * phase.shape[-2] ** -0.5
+def phase_shifters(
+    phase: Float[Tensor, "... tx chains"], bits: int | None, straight_through: bool = False
+) -> Complex[Tensor, "... tx chains"]:
+    """The analog precoder nearest to these phases: modulus `1/√N_T`, phases on the grid.
+
+    Rounding has the gradient 0. With `straight_through`, gradients pass it as if it were not there.
+    """
+    phase = checked("phase", phase, "tx chains", real=True)
+    rounded = quantize_phase(phase, bits)
+    return phasor(with_gradient_of(rounded, phase) if straight_through else rounded) * phase.shape[-2] ** -0.5
 
 
 @dataclass(frozen=True)
@@ -56,9 +65,11 @@ class Network:
         """`matrix`, with zeros where there is no phase shifter."""
         return matrix if self.is_full else matrix * self.wiring(matrix.device)
 
-    def shifters(self, phase: Float[Tensor, "... antennas chains"], rounded: bool = True) -> Analog:
+    def shifters(
+        self, phase: Float[Tensor, "... antennas chains"], rounded: bool = True, straight_through: bool = False
+    ) -> Analog:
         """The setting nearest to these phases; on the way to a design, without rounding them."""
-        return self.wired(phase_shifters(phase, self.bits if rounded else None))
+        return self.wired(phase_shifters(phase, self.bits if rounded else None, straight_through))
 
     def for_all_chains(self, beams: Tensor) -> Tensor:
         """`beams`, one a column. A sub-array cannot be left out, so there they repeat until each has one."""

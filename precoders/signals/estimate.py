@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.base.linalg import orthonormal
+from precoders.base.shapes import as_tensor, checked
 from precoders.radio.band import Band
 from precoders.signals.gaussian import BivariateGaussian
 from precoders.signals.paths import Paths
@@ -34,6 +36,14 @@ class Estimate:
     predicted: bool = False
     front: "ReceiverFront | None" = None
     error_covariance: Complex[Tensor, "... users tx tx"] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("matrix", "error_var", "error_covariance"):
+            if isinstance(value := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, as_tensor(name, value))
+        num_tx = checked("matrix", self.matrix, "users rx tx").shape[-1]
+        if self.error_covariance is not None:
+            checked("error_covariance", self.error_covariance, "users tx tx", tx=num_tx)
 
     @property
     def white_var(self) -> Float[Tensor, "... users"]:

@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from precoders.base.errors import require
+from precoders.base.errors import InputError, require
+from precoders.base.shapes import as_tensor, checked, common_batch
 from precoders.radio.band import Band
+from precoders.radio.system import System
 
 
 @dataclass(frozen=True)
@@ -36,11 +39,38 @@ class Observation:
     lag: int = 0
 
     def __post_init__(self) -> None:
-        usable = self.sounding.dtype in (torch.complex64, torch.complex128) and self.sounding.ndim >= 3
-        found = f"{self.sounding.dtype} {list(self.sounding.shape)}"
+        for name in ("sounding", "pilot_matrix", "drift_samples", "earlier", "error_var"):
+            if isinstance(value := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, as_tensor(name, value))
+        sounding = as_tensor("sounding", self.sounding)
+        usable = (
+            sounding is self.sounding and sounding.dtype in (torch.complex64, torch.complex128) and sounding.ndim >= 3
+        )
+        found = f"{sounding.dtype} {list(sounding.shape)}"
         require(usable, "sounding", found, "a complex tensor with axes [..., users, rx, tx]")
-        require(bool(self.sounding.sum().isfinite()), "sounding", "NaN or inf", "finite")
-        require(0 < self.noise_var < math.inf, "noise_var", self.noise_var, "positive")
+        require(bool(sounding.sum().isfinite()), "sounding", "NaN or inf", "finite")
+        one_number = torch.as_tensor(self.noise_var).numel() == 1
+        require(one_number and 0 < self.noise_var < math.inf, "noise_var", self.noise_var, "one positive number")
+        users, num_rx, measurements = sounding.shape[-3:]
+        if isinstance(self.error_var, Tensor):
+            common_batch(error_var=self.error_var.shape, sounding=sounding.shape[:-2])
+        if self.pilot_matrix is not None:
+            checked("pilot_matrix", self.pilot_matrix, "measurements tx", measurements=measurements)
+        if self.drift_samples is not None:
+            checked("drift_samples", self.drift_samples, "samples change", real=True, change=2)
+        if self.earlier is not None:
+            checked("earlier", self.earlier, "steps users rx n", users=users, rx=num_rx, n=measurements)
+
+    def check_fit(self, system: System, band: bool = True) -> None:
+        """Stop unless it is of this system's antennas and, with `band`, of its subcarriers."""
+        num_tx = (self.sounding if self.pilot_matrix is None else self.pilot_matrix).shape[-1]
+        if num_tx != system.num_tx:
+            raise InputError(f"the channel has {num_tx} antennas, but the System has {system.num_tx}; change either")
+        if band and system.band.shape not in ((), self.sounding.shape[-4:-3]):
+            raise InputError(
+                f"the System has {system.num_subcarriers} subcarriers, but the channel is of shape "
+                f"{list(self.sounding.shape)}; give it as [..., subcarriers, users, rx, tx]"
+            )
 
     @property
     def user_error_var(self) -> Float[Tensor, "... users"]:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 from jaxtyping import Complex
 from torch import Tensor
 
+from precoders.base.shapes import as_tensor, checked
 from precoders.signals.estimate import Estimate
 
 
@@ -32,6 +34,14 @@ class Precoding:
     stats: dict[str, Tensor] = field(default_factory=dict)
     switched: bool = False
     rx_analog: Complex[Tensor, "... users rx rx_chains"] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("baseband", "analog", "combiner", "rx_analog"):
+            if isinstance(value := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, as_tensor(name, value))
+        checked("baseband", self.baseband, "chains streams")
+        if self.analog is not None:
+            checked("analog", self.analog, "tx chains", chains=self.baseband.shape[-2])
 
     @property
     def shared_analog(self) -> Complex[Tensor, "... tx chains"] | None:

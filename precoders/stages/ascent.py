@@ -6,8 +6,10 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from precoders.base.errors import require
+from precoders.base.gradients import without_gradient
 from precoders.base.linalg import unit_power, whitener
 from precoders.base.randomness import seeded
+from precoders.base.shapes import checked
 from precoders.radio.band import Band
 from precoders.radio.network import Analog
 from precoders.radio.system import System
@@ -78,11 +80,15 @@ class RateAscent(nn.Module):
         self.step = step
         self.samples = samples
 
+    @without_gradient("its steps and its freezing of phases are chaotic")
     def forward(self, start: Precoding, estimate: Estimate, noise_var: float, weights: Weights = None) -> Precoding:
         """The design that it reaches from `start`, at power 1 on each subcarrier. `estimate` is at the antennas."""
         system, band = self.system, self.system.band
         ensemble = Ensemble(estimate, noise_var, self.samples, seeded("design", 0, 2))
+        checked("estimate.matrix", estimate.matrix, "users rx tx", users=system.num_users, tx=system.num_tx)
+        require(start.analog is not None, "start.analog", None, "an F_RF to start from")
         assert start.analog is not None
+        checked("start.analog", start.analog, "tx chains", tx=system.num_tx, chains=system.num_rf)
         transmitter = PhaseAscent(system.network, start.analog)
         receivers = None
         if system.rx_network is not None and start.rx_analog is not None:

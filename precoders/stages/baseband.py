@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from precoders.base.errors import require
 from precoders.base.linalg import identity, regularize, unit_columns, unit_power
+from precoders.base.shapes import checked
 from precoders.radio.dac import dac_penalty
 from precoders.radio.system import System
 from precoders.signals.moments import EquivalentChannel
@@ -32,7 +33,8 @@ class MMSEBaseband(nn.Module):
         to_chains: Complex[Tensor, "... chains chains"] | None = None,
     ) -> Complex[Tensor, "... chains streams"]:
         """`to_chains` is T where `channel` is seen through `F_RF T`; the DAC noise needs it."""
-        filters = unit_columns(combiner).mH
+        users, num_rx = channel.mean.shape[-3:-1]
+        filters = unit_columns(checked("combiner", combiner, "users rx user_streams", users=users, rx=num_rx)).mH
         rows = (filters @ channel.mean).flatten(-3, -2)
         spread = None if channel.covariance is None else channel.stream_covariance(filters)
         moment = rows.mH @ rows if spread is None else rows.mH @ rows + spread.sum(-3)

@@ -5,17 +5,34 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import require
-from precoders.base.linalg import diagonal, phasor, positive, regularize, solve_hermitian, unit_columns
+from precoders.base.linalg import (
+    diagonal,
+    energy,
+    identity,
+    phasor,
+    positive,
+    regularize,
+    solve_hermitian,
+    unit_columns,
+)
+from precoders.base.shapes import check_streams, checked
 from precoders.signals.links import Received, interference_covariance, own_streams
 
 Combiner = Complex[Tensor, "... users rx user_streams"]
 Covariance = Complex[Tensor, "... users rx rx"]
 
 
+def _checked(received: Received) -> Received:
+    received = checked("received", received, "users rx streams")
+    check_streams("received", received.shape[-1], received.shape[-3])
+    return received
+
+
 class MMSECombiner(nn.Module):
     """`W_k = (H_k F Fᴴ H_kᴴ + σ² I + C_k)⁻¹ H_k F_k`, from `received = H_k F` and any further covariance C_k."""
 
     def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
+        received = _checked(received)
         total = received @ received.mH
         return solve_hermitian(regularize(total if extra is None else total + extra, noise_var), own_streams(received))
 
@@ -37,19 +54,27 @@ class GradientCombiner(nn.Module):
         self.steps, self.constant_modulus = steps, constant_modulus
 
     def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
+        received = _checked(received)
+        traced = torch.is_grad_enabled() and (received.requires_grad or (extra is not None and extra.requires_grad))
+        if not traced:
+            received, extra = received.detach(), None if extra is None else extra.detach()
         with torch.inference_mode(False), torch.enable_grad():
-            disturbance = interference_covariance(received.detach().clone())
-            disturbance = regularize(disturbance if extra is None else disturbance + extra.detach(), noise_var)
+            disturbance = interference_covariance(received.clone())
+            disturbance = regularize(disturbance if extra is None else disturbance + extra, noise_var)
             scale = positive(diagonal(disturbance).mean(-1))[..., None, None]
-            signal, disturbance = own_streams(received.detach()) * scale.rsqrt(), disturbance / scale
+            signal, disturbance = own_streams(received) * scale.rsqrt(), disturbance / scale
 
             def ascent(combiner: Combiner) -> tuple[Tensor, Combiner]:
-                combiner = combiner.detach().requires_grad_()
+                combiner = (combiner if traced else combiner.detach()).clone().requires_grad_()
                 noise, wanted = regularize(combiner.mH @ disturbance @ combiner), combiner.mH @ signal
                 rate = torch.linalg.slogdet(noise + wanted @ wanted.mH)[1] - torch.linalg.slogdet(noise)[1]
-                return rate.detach()[..., None, None], torch.autograd.grad(rate.sum(), combiner)[0]
+                return rate.detach()[..., None, None], torch.autograd.grad(rate.sum(), combiner, create_graph=traced)[0]
 
-            combiner = self._project(signal)
+            # A blocked user has no matched filter, and any combiner will do.
+            blocked = (energy(signal) == 0)[..., None, None]
+            combiner = self._project(
+                torch.where(blocked, identity(signal.shape[-2], signal)[:, : signal.shape[-1]], signal)
+            )
             rate, gradient = ascent(combiner)
             size, momentum = torch.full_like(rate, 0.1), torch.zeros_like(combiner)
             for _ in range(self.steps):

@@ -10,8 +10,9 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import InputError, require
-from precoders.base.linalg import eigh, fix_phase, identity, positive, power
+from precoders.base.linalg import eigh, fix_phase, identity, positive, power, spanning
 from precoders.base.randomness import complex_normal, seeded
+from precoders.base.shapes import checked
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.gaussian import BivariateGaussian
@@ -50,6 +51,7 @@ class EVDPrecoder(nn.Module):
     def forward(self, moments: Moments, paths: Paths | None = None) -> Complex[Tensor, "... tx chains"]:
         """F_RF for the whole band. `paths` is needed for `covariance="cluster"` alone."""
         band = self.band
+        checked("moments.mean", moments.mean, "users rx tx", tx=self.network.antennas)
         picked = torch.linspace(0, band.size - 1, min(band.size, _START_SUBCARRIERS)).round().long()
         start = band.by_user(moments.mean, -4)[..., picked, :, :].flatten(-3, -2).mH
         if self.covariance == "pooled":
@@ -104,7 +106,7 @@ class EVDPrecoder(nn.Module):
         for _ in range(self.iterations):
             product = times(block)
             # LAPACK's QR loses accuracy on entries near underflow, so each user is scaled first.
-            block = torch.linalg.qr(product * positive(product.real.abs().amax((-2, -1), True)).reciprocal())[0]
+            block = spanning(product * positive(product.detach().real.abs().amax((-2, -1), True)).reciprocal())
         values, rotation = eigh(block.mH @ times(block))
         return fix_phase(block @ rotation.flip(-1)[..., :count]), values.flip(-1)[..., :count]
 

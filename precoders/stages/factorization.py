@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from precoders.base.batching import choose
 from precoders.base.errors import require
+from precoders.base.gradients import kept
 from precoders.base.linalg import (
     diagonal,
     dominant_columns,
@@ -18,6 +19,7 @@ from precoders.base.linalg import (
     unit_power,
 )
 from precoders.base.randomness import seeded, uniform
+from precoders.base.shapes import checked
 from precoders.radio.dac import dac_penalty
 from precoders.radio.network import Network, phase_shifters, quantize_phase
 from precoders.radio.system import System
@@ -57,7 +59,9 @@ class HybridFactorization(nn.Module):
     def forward(self, target: Target, metric: Metric | None = None) -> tuple[Analog, Baseband]:
         """F_RF and F_BB, at power 1 on each subcarrier. Without a metric the error is the Frobenius norm."""
         band, network = self.system.band, self.system.network
-        metric = identity(target.shape[-2], target) if metric is None else metric
+        target = checked("target", target, "tx streams", tx=network.antennas)
+        metric = identity(network.antennas, target) if metric is None else metric
+        metric = checked("metric", metric, "tx tx", tx=network.antennas).to(target.dtype)
         metric = metric / positive(diagonal(metric).mean(-1))[..., None, None]
         if shapes_its_error(self.system):
             analog = self._in_the_metric(target, metric)
@@ -77,7 +81,7 @@ class HybridFactorization(nn.Module):
         columns = unit_columns(target)
         analog = least_squares_phases(columns, columns, network, self.plain_sweeps)
         if paired and bits is not None:
-            shaped = _padded(shaped_pairs(target, metric, bits, self.search_width), network)
+            shaped = _padded(shaped_pairs(target.detach(), metric.detach(), bits, self.search_width), network)
             analog = choose(self._fit(shaped, target, metric)[1] < self._fit(analog, target, metric)[1], shaped, analog)
         for _ in range(self.weighted_sweeps):
             analog = _weighted_sweep(analog, self._fit(analog, target, metric)[0], target, metric, bits)
@@ -131,7 +135,7 @@ def _descend(
     """One pass over the chains for `‖rows F_BB − aim‖²`, given `match = aim F_BBᴴ` and `gram = F_BB F_BBᴴ`."""
     columns, others = (rows.mT.contiguous().clone(), (gram * (1 - identity(gram.shape[-1], gram))).mT.contiguous())
     for chain in range(gram.shape[-1]):
-        pull = match[..., chain] - (others[..., chain : chain + 1, :] @ columns)[..., 0, :]
+        pull = match[..., chain] - (others[..., chain : chain + 1, :] @ kept(columns))[..., 0, :]
         columns[..., chain, :] = phasor(quantize_phase(pull.angle(), bits)) * num_tx**-0.5
     return columns.mT
 
@@ -142,7 +146,7 @@ def _weighted_sweep(analog: Analog, baseband: Baseband, target: Target, metric: 
     feedback = metric / positive(diagonal(metric))[..., None]
     for n in range(analog.shape[-2]):
         row = slice(n, n + 1)
-        aim = analog[..., row, :] @ baseband - feedback[..., row, :] @ error
+        aim = kept(analog[..., row, :]) @ baseband - feedback[..., row, :] @ kept(error)
         analog[..., row, :] = _descend(analog[..., row, :], aim @ baseband.mH, gram, bits, analog.shape[-2])
-        error[..., row, :] = analog[..., row, :] @ baseband - target[..., row, :]
+        error[..., row, :] = kept(analog[..., row, :]) @ baseband - target[..., row, :]
     return analog

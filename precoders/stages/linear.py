@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from precoders.base.errors import require
 from precoders.base.linalg import positive, regularized_inverse
+from precoders.base.shapes import checked
 
 Normalization = Literal["stream", "total"]
 
@@ -27,10 +28,15 @@ class LinearPrecoder(nn.Module):
     def forward(
         self, rows: Complex[Tensor, "... streams n"], alpha: float | Float[Tensor, "..."] | None
     ) -> Complex[Tensor, "... n streams"]:
+        rows = checked("rows", rows, "streams n")
         beams = rows.resolve_conj() if alpha is None else regularized_inverse(rows @ rows.mH, alpha) @ rows
         parts = torch.view_as_real(beams).flatten(-2)
         norms = torch.linalg.vector_norm(parts, dim=-1, keepdim=True)
-        scale = (norms > 0) / positive(norms) if self.normalize == "stream" else torch.ones_like(norms)
+        scale = (
+            torch.where(norms > 0, positive(norms), torch.inf).reciprocal()
+            if self.normalize == "stream"
+            else torch.ones_like(norms)
+        )
         scale = scale / positive(torch.linalg.vector_norm(scale * norms, dim=-2, keepdim=True))
         # A second array of this size would cost as much as the inverse; autograd needs one, though.
         in_place = alpha is not None and not parts.requires_grad

@@ -4,6 +4,7 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import require
+from precoders.base.gradients import kept
 from precoders.base.linalg import diagonal, eigh, fix_phase, identity, phasor, positive, solve_hermitian
 from precoders.radio.network import Analog, Network, quantize_phase
 from precoders.radio.system import System
@@ -24,13 +25,13 @@ def log_det_phases(covariance: Complex[Tensor, "... antennas antennas"], network
     for sweep in range(sweeps):
         bits = network.bits if sweep == sweeps - 1 else None
         for chain in range(network.chains):
-            others = analog * (1 - identity(network.chains, analog)[chain])
+            others = kept(analog) * (1 - identity(network.chains, analog)[chain])
             passed = covariance @ others
             kernel = identity(network.chains, analog) + others.mH @ passed
             form = (covariance - passed @ solve_hermitian(kernel, passed.mH)) * off_diagonal
             column = analog[..., chain].clone()
             for antenna in wiring[:, chain].nonzero()[:, 0].tolist():
-                pull = (form[..., antenna, :] * column).sum(-1)
+                pull = (form[..., antenna, :] * kept(column)).sum(-1)
                 column[..., antenna] = phasor(quantize_phase(pull.angle(), bits)) * network.antennas**-0.5
             analog[..., chain] = column
     return analog

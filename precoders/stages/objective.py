@@ -42,6 +42,13 @@ class Objective:
         """What to say beside a method's label."""
         return {"proportional_fair": "proportional fair", "max_min": "max-min"}.get(self.kind)
 
+    def value(self, rates: PerUser) -> Float[Tensor, "..."]:
+        """The objective at these rates."""
+        weights = rates.new_tensor(self.user_weights or [1.0])
+        if self.kind == "max_min":
+            return (rates / weights).amin(-1)
+        return (weights * (rates if self.kind == "sum_rate" else rates.clamp_min(LEAST_RATE).log())).sum(-1)
+
     def weights(self, channel: Complex[Tensor, "... users rx tx"], band: Band) -> Weights:
         """The weights for one design on this channel."""
         given = None if self.user_weights is None else channel.real.new_tensor(self.user_weights)

@@ -7,7 +7,9 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import require
+from precoders.base.gradients import without_gradient
 from precoders.base.linalg import diagonal, unit_columns, unit_power
+from precoders.base.shapes import checked
 from precoders.radio.network import Analog
 from precoders.radio.system import System
 from precoders.stages.factorization import least_squares_phases
@@ -36,11 +38,14 @@ class GradualRounding(nn.Module):
         self.system = system
         self.steps = steps
 
+    @without_gradient("its steps and its freezing of phases are chaotic")
     def forward(
         self, target: Complex[Tensor, "... tx streams"], metric: Complex[Tensor, "... tx tx"]
     ) -> tuple[Analog, Complex[Tensor, "... chains streams"]]:
         """F_RF and F_BB, at total power 1."""
         network = self.system.network
+        target = checked("target", target, "tx streams", tx=network.antennas)
+        metric = checked("metric", metric, "tx tx", tx=network.antennas).to(target.dtype)
         columns = unit_columns(target)
         phases = PhaseAscent(network, least_squares_phases(columns, columns, network, _START_SWEEPS))
         wanted = metric @ target

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from precoders.base.errors import InputError, require
 from precoders.base.linalg import solve_hermitian, unit_power
 from precoders.base.randomness import seeded
+from precoders.base.shapes import check_streams, checked
 from precoders.signals.estimate import Estimate
 from precoders.stages.ensemble import Ensemble
 from precoders.stages.objective import Weights
@@ -58,6 +59,8 @@ class StochasticWMMSE(nn.Module):
         has_covariance = estimate.error_covariance is not None
         if (estimate.paths is None or estimate.drift is None) and not has_covariance:
             raise InputError("the estimate has no paths or no drift; complete it with DriftModel, or use WMMSE")
+        start = checked("start", start, "tx streams", tx=estimate.matrix.shape[-1])
+        check_streams("start", start.shape[-1], estimate.matrix.shape[-3])
         lookahead = has_covariance if self.lookahead is None else self.lookahead
         ensemble = Ensemble(estimate, noise_var, self.samples, seeded("design", self.seed, 1), stratified=lookahead)
         touch = partial(ensemble.touch, receive=partial(Receivers.of, weights=weights))

@@ -19,7 +19,8 @@ _TABLE_EDGE = 1.25
 def exact_pairs(target: Complex[Tensor, "... tx streams"]) -> Complex[Tensor, "... tx pairs"]:
     """Continuous phases whose pairs add up to `target`, up to a scale for each stream."""
     size = target.abs()
-    opening = (size / positive(size.amax(-2, keepdim=True))).clamp(max=1).acos()
+    share = size / positive(size.amax(-2, keepdim=True))
+    opening = torch.where(share < 1, share, 0).acos() * (share < 1)  # at 1 the slope is infinite, and nothing moves
     return phase_shifters(torch.cat([target.angle() + opening, target.angle() - opening], -1), None)
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from precoders.base.errors import require
+from precoders.base.gradients import root, with_gradient_of
 from precoders.base.linalg import (
     diagonal,
     eigh,
@@ -17,8 +18,10 @@ from precoders.base.linalg import (
     power,
     regularize,
     solve_hermitian,
+    spanning,
     unit_power,
 )
+from precoders.base.shapes import check_streams, checked
 from precoders.signals.links import Received, interference_covariance, own_streams
 from precoders.stages.linear import LinearPrecoder
 from precoders.stages.objective import Weights
@@ -52,14 +55,14 @@ class Receivers:
         signal = own_streams(received)
         matched = solve_hermitian(regularize(interference_covariance(received), noise_var), signal).mH
         if signal.shape[-1] == 1:
-            root = (1 + (matched.mT * signal).real.sum(-2, keepdim=True)).sqrt()
-            filters, targets = matched * root.reciprocal(), root.to(signal.dtype)
+            gain = (1 + (matched.mT * signal).real.sum(-2, keepdim=True)).sqrt()
+            filters, targets = matched * gain.reciprocal(), gain.to(signal.dtype)
         else:
             lower = torch.linalg.cholesky(regularize(matched @ signal, 1.0))
             filters, targets = torch.linalg.solve_triangular(lower, matched, upper=False), lower.mH
         rates = 2 * diagonal(targets).log().sum(-1)
         if weights is not None:
-            roots = (weights(rates) if callable(weights) else weights).sqrt()[..., None, None]
+            roots = root(weights(rates) if callable(weights) else weights)[..., None, None]
             filters = filters * roots
             targets = targets * roots
         return cls(filters, targets, rates, (noise_var * energy(filters)).sum(-1))
@@ -98,9 +101,13 @@ class WMMSE(nn.Module):
         start: Complex[Tensor, "... tx streams"] | None = None,
     ) -> Complex[Tensor, "... tx streams"]:
         """Without a `start`, it begins at regularised zero forcing on each user's strongest eigenmodes."""
-        users, num_rx = channel.shape[-3:-1]
+        channel = checked("channel", channel, "users rx tx")
+        users, num_rx, num_tx = channel.shape[-3:]
+        require(self.num_streams <= num_rx, "num_streams", self.num_streams, f"at most the channel's rx ({num_rx})")
         if start is None:
             start = _regularized_start(channel, noise_var, self.num_streams)
+        start = checked("start", start, "tx streams", tx=num_tx).to(channel.dtype)
+        check_streams("start", start.shape[-1], users)
         stacked = channel.flatten(-3, -2)
         gram = (stacked @ stacked.mH).unflatten(-2, (users, num_rx))
         received = per_user(channel, start)
@@ -129,7 +136,7 @@ class AcceleratedWMMSE(nn.Module):
         self, channel: Complex[Tensor, "... users rx tx"], noise_var: Noise, weights: Weights = None
     ) -> Complex[Tensor, "... tx streams"]:
         """The precoder at power 1."""
-        row_space = torch.linalg.qr(channel.flatten(-3, -2).mH)[0]
+        row_space = spanning(channel.flatten(-3, -2).mH)
         channel = per_user(channel, row_space)
         solution = precoder = _regularized_start(channel, noise_var, self.num_streams)
         for step in range(self.steps):
@@ -151,9 +158,9 @@ def _regularized_start(
 
 def _within_budget(gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, "... n n"]) -> Complex[Tensor, "... n n"]:
     """`X = (gram + μI)⁻¹ targets`, with the least μ ≥ 0 for which `tr(Xᴴ gram X) ≤ 1`."""
-    values, vectors = eigh(gram)
+    values, vectors = eigh(gram.detach())
     floor = positive(torch.finfo(values.dtype).eps * values[..., -1:])
-    rotated = (vectors.mH @ targets) * (values > floor)[..., None]
+    rotated = (vectors.mH @ targets.detach()) * (values > floor)[..., None]
     values = torch.maximum(values, floor)
     load = values * power(rotated).sum(-1)
     # From this lower bound Newton's method on power^(-1/2), which is concave, rises monotonically.
@@ -165,4 +172,19 @@ def _within_budget(gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, ".
         multiplier = multiplier + (
             total * (total.sqrt() - 1) / positive((shares * inverse).sum(-1, keepdim=True))
         ).clamp_min(0)
+    if gram.requires_grad or targets.requires_grad:
+        return _with_implicit_gradient(gram, targets, multiplier[..., 0])
     return vectors @ (rotated * (values + multiplier).reciprocal()[..., None])
+
+
+def _with_implicit_gradient(
+    gram: Complex[Tensor, "... n n"], targets: Complex[Tensor, "... n n"], multiplier: Float[Tensor, "..."]
+) -> Complex[Tensor, "... n n"]:
+    """The same X, where a positive μ moves so that the power stays 1."""
+    shifted = regularize(gram, multiplier)
+    mixing = solve_hermitian(shifted, targets)
+    spent = diagonal(mixing.mH @ gram @ mixing).sum(-1)
+    fall = 2 * diagonal(mixing.mH @ gram @ solve_hermitian(shifted, mixing)).sum(-1).detach()
+    active = (multiplier > 0) & (fall > 0)
+    multiplier = with_gradient_of(multiplier, spent / torch.where(active, fall, torch.inf))
+    return solve_hermitian(regularize(gram, multiplier), targets)

@@ -10,6 +10,7 @@ from baselines.omp import SparseOMP
 from baselines.pe_altmin import PEAltMin
 from baselines.phased_zf import PhasedZF
 from baselines.sohrabi_yu import SohrabiYu
+from baselines.unfolded import Unfolded
 
 __all__ = [
     "DBP",
@@ -24,4 +25,5 @@ __all__ = [
     "PhasedZF",
     "SohrabiYu",
     "SparseOMP",
+    "Unfolded",
 ]

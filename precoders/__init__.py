@@ -14,6 +14,7 @@ from precoders.estimation.grid import LMMSE, GridOMP
 from precoders.estimation.paths import PathEstimator
 from precoders.estimation.subspace import ESPRIT, MUSIC
 from precoders.estimation.tracking import Tracker
+from precoders.learning.weights import load_weights
 from precoders.methods.base import Method
 from precoders.methods.proposed import Proposed
 from precoders.methods.robust import Robust
@@ -85,6 +86,7 @@ __all__ = [
     "TR38901Channel",
     "Tracker",
     "array_response",
+    "load_weights",
     "phase_shifters",
     "sum_rate",
 ]

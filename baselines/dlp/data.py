@@ -1,26 +1,23 @@
 """Training data for DLP, drawn afresh from any channel."""
 
-import copy
 import math
 from collections.abc import Sequence
 
 import torch
 from jaxtyping import Complex, Float
-from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from precoders.base.randomness import Purpose, complex_normal, seeded, uniform
 from precoders.channels.base import Channel
 from precoders.channels.csi import PilotCSI
 from precoders.channels.scenario import BLOCK
-from precoders.channels.stored import FileChannel, Split
+from precoders.channels.training import part_of
+from precoders.learning.fitting import NumberedBatches
 
 Batch = tuple[Complex[Tensor, "users rx tx"], Complex[Tensor, "users rx measurements"], Float[Tensor, " users"]]
-_VALIDATION_BATCHES = 8
 
 
-class Soundings(LightningDataModule):
+class Soundings(NumberedBatches):
     """Batches of single users: the channel, its pilots as received, and their noise variance.
 
     Half the training users are sounded at the configured pilot SNR and half across `snr_range_db`, so that
@@ -36,14 +33,13 @@ class Soundings(LightningDataModule):
         batches_per_epoch: int,
         snr_range_db: Sequence[float],
     ) -> None:
-        super().__init__()
-        self.sources = {"training": _part(channel, "train"), "validation": _part(channel, "validation")}
+        super().__init__(batches_per_epoch)
+        self.sources = {"training": part_of(channel, "train"), "validation": part_of(channel, "validation")}
         self.csi, self.seed, self.snr_range_db = csi, seed, snr_range_db
-        self.batch_size, self.batches_per_epoch = batch_size, batches_per_epoch
+        self.batch_size = batch_size
         self.pools: dict[Purpose, Tensor] = {}
 
     def batch(self, purpose: Purpose, number: int) -> Batch:
-        """A batch depends on its number alone, so a resumed training sees the same data."""
         source, generator = self.sources[purpose], seeded(purpose, self.seed, number)
         if drops := getattr(source, "training_drops", None):
             pool = self._pool(purpose, drops if purpose == "training" else math.ceil(drops / 10))
@@ -65,24 +61,6 @@ class Soundings(LightningDataModule):
             self.pools[purpose] = torch.cat([_users(self.sources[purpose], count, generator) for count in counts])
         return self.pools[purpose]
 
-    def train_dataloader(self) -> DataLoader[Batch]:
-        first = self.batches_per_epoch * (self.trainer.current_epoch if self.trainer else 0)
-        return DataLoader(_Batches(self, "training", range(first, first + self.batches_per_epoch)), batch_size=None)
-
-    def val_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(_Batches(self, "validation", range(_VALIDATION_BATCHES)), batch_size=None)
-
-
-class _Batches(Dataset[Batch]):
-    def __init__(self, data: Soundings, purpose: Purpose, numbers: range) -> None:
-        self.data, self.purpose, self.numbers = data, purpose, numbers
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    def __getitem__(self, index: int) -> Batch:
-        return self.data.batch(self.purpose, self.numbers[index])
-
 
 def _users(source: Channel, drops: int, generator: torch.Generator) -> Complex[Tensor, "users rx tx"]:
     """The users of these drops, which take the subcarriers in turn."""
@@ -90,10 +68,3 @@ def _users(source: Channel, drops: int, generator: torch.Generator) -> Complex[T
     numbers = torch.arange(drops)
     first = torch.randint(channels.shape[1], (), generator=generator) if source.system.band.shape else 0
     return channels[numbers, (first + numbers) % channels.shape[1]].flatten(0, 1)
-
-
-def _part(channel: Channel, split: Split) -> Channel:
-    if isinstance(channel, FileChannel):
-        channel = copy.copy(channel)
-        channel.use(split)
-    return channel

@@ -1,7 +1,5 @@
 """Training DLP's two networks with Lightning."""
 
-import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +7,6 @@ from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from baselines.dlp import weights
@@ -23,7 +17,9 @@ from precoders.base.linalg import energy, mode_rows, phasor, positive, power
 from precoders.base.randomness import seeded
 from precoders.channels.base import Channel
 from precoders.channels.csi import PerfectCSI, PilotCSI
+from precoders.learning.fitting import Learner, fit
 from precoders.learning.provenance import Provenance
+from precoders.learning.weights import record
 from precoders.radio.network import quantize_phase
 from precoders.signals.observation import Observation
 
@@ -42,41 +38,7 @@ class Schedule:
         require(self.learning_rate > 0, "learning_rate", self.learning_rate, "positive")
 
 
-class _Learner(LightningModule):
-    def __init__(self, network: Any, schedule: Schedule, record: dict[str, Any]) -> None:
-        super().__init__()
-        self.network, self.schedule, self.record = network, schedule, record
-
-    def loss(self, batch: Batch) -> Float[Tensor, ""]:
-        raise NotImplementedError
-
-    def scores(self, batch: Batch) -> dict[str, Tensor]:
-        raise NotImplementedError
-
-    def training_step(self, batch: Batch, index: int) -> Float[Tensor, ""]:
-        loss = self.loss(batch)
-        if not loss.isfinite():
-            raise InputError("the training loss is no longer finite; lower the learning_rate")
-        self.log("train/loss", loss)
-        return loss
-
-    def validation_step(self, batch: Batch, index: int) -> None:
-        scores = {"loss": self.loss(batch), **self.scores(batch)}
-        self.log_dict(
-            {f"val/{name}": value for name, value in scores.items()}, prog_bar=True, sync_dist=True, batch_size=1
-        )
-
-    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        optimizer = torch.optim.AdamW(self.parameters(), self.schedule.learning_rate)
-        steps = int(self.trainer.estimated_stepping_batches)
-        cycle = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.schedule.learning_rate, total_steps=steps + 1)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.record)
-
-
-class EstimatorLearner(_Learner):
+class EstimatorLearner(Learner):
     """Fits the beamspace amplitudes under a mean squared error."""
 
     def loss(self, batch: Batch) -> Float[Tensor, ""]:
@@ -89,10 +51,11 @@ class EstimatorLearner(_Learner):
         estimate = self.network.estimate(
             Observation(sounding, 1.0, noise_var, self.record["pilot_matrix"].to(sounding)), 32
         )
-        return {"nmse_db": 10 * (energy(estimate.matrix - channel).sum() / positive(energy(channel).sum())).log10()}
+        nmse = energy(estimate.matrix - channel).sum() / positive(energy(channel).sum())
+        return {"loss": self.loss(batch), "nmse_db": 10 * nmse.log10()}
 
 
-class AnalogLearner(_Learner):
+class AnalogLearner(Learner):
     """Maximises the beamforming gain on each eigenmode, without labels, through a smooth quantiser."""
 
     def loss(self, batch: Batch) -> Float[Tensor, ""]:
@@ -104,7 +67,7 @@ class AnalogLearner(_Learner):
         learned, conjugate = (
             _gain(rows, quantize_phase(phase, bits)).sum() for phase in (self.network(rows), -rows.angle())
         )
-        return {"gain_share": learned / positive(conjugate)}
+        return {"loss": self.loss(batch), "gain_share": learned / positive(conjugate)}
 
     def _rows(self, batch: Batch) -> Complex[Tensor, "modes tx"]:
         return mode_rows(batch[0], batch[0].shape[-2])
@@ -135,47 +98,24 @@ class Training:
         require(batches_per_epoch >= 1, "batches_per_epoch", batches_per_epoch, "at least 1")
         require(len(snr_range_db) == 2, "snr_range_db", snr_range_db, "[lowest, highest]")
         self.data = Soundings(channel, csi, seed, batch_size, batches_per_epoch, snr_range_db)
-        record = weights.record(channel.system, provenance)
+        about = record(channel.system, provenance)
         panel = channel.system.panel
         with torch.random.fork_rng():  # torch initialises layers from its global generator
             torch.manual_seed(seeded("training", seed).initial_seed())
-            self.estimator = EstimatorLearner(BeamspaceNetwork(panel, estimator.hidden), estimator, record)
-            self.analog = AnalogLearner(PhaseNetwork(panel, analog.hidden), analog, record)
+            self.estimator = EstimatorLearner(
+                BeamspaceNetwork(panel, estimator.hidden), estimator.epochs, estimator.learning_rate, about
+            )
+            self.analog = AnalogLearner(PhaseNetwork(panel, analog.hidden), analog.epochs, analog.learning_rate, about)
+
+    def networks(self) -> list[nn.Module]:
+        """What is trained."""
+        return [self.estimator.network, self.analog.network]
 
     def run(self, folder: Path, options: dict[str, Any]) -> Path | None:
         """Train, going on from any `last.ckpt` in `folder`. Returns the weights' path in the first process."""
-        logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            for harmless in (".*does not have many workers", ".*exists and is not empty", ".*LeafSpec"):
-                warnings.filterwarnings("ignore", harmless)
-            self._fit(self.estimator, folder / "estimator", options)
-            first = self._fit(self.analog, folder / "analog", options)
+        fit(self.estimator, self.data, folder / "estimator", options)
+        first = fit(self.analog, self.data, folder / "analog", options)
         if not first:
             return None
         weights.save(folder / "dlp.pt", self.estimator.record, self.estimator.network.cpu(), self.analog.network.cpu())
         return folder / "dlp.pt"
-
-    def _fit(self, learner: _Learner, folder: Path, options: dict[str, Any]) -> bool:
-        best = ModelCheckpoint(folder, "best", monitor="val/loss", enable_version_counter=False)
-        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
-        logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-        # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root, which is the working folder by default.
-        if "default_root_dir" in options:
-            warnings.warn("trainer.default_root_dir has no effect: everything goes to output_dir", stacklevel=1)
-        options = options | {"default_root_dir": folder}
-        try:
-            trainer = Trainer(
-                max_epochs=learner.schedule.epochs,
-                logger=logger,
-                callbacks=[best, last],
-                reload_dataloaders_every_n_epochs=1,
-                **options,
-            )
-        except Exception as error:  # Lightning refuses options with several kinds of error
-            raise InputError(f"trainer: {error}") from None
-        resumed = folder / "last.ckpt"
-        trainer.fit(learner, self.data, ckpt_path=resumed if resumed.exists() else None, weights_only=True)
-        trainer.strategy.barrier()
-        if trainer.is_global_zero:
-            learner.load_state_dict(torch.load(folder / "best.ckpt", weights_only=True)["state_dict"])
-        return trainer.is_global_zero

@@ -1,6 +1,6 @@
 # @package _global_
 title: "The default scenario"
-compare: [dlp, dbp, dbp_rate, altmin, robust, wmmse]
+compare: [dlp, unfolded, dbp, dbp_rate, altmin, robust, wmmse]
 methods:
   dbp_full: {base: dbp, full_power: true}  # runs only if added to compare
 figures:

@@ -1,19 +1,24 @@
 """One seeded world: the truth for scoring, and apart from it the observation for the methods."""
 
+import copy
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
 from precoders.base.batching import map_tensors
-from precoders.base.errors import InputError
+from precoders.base.errors import InputError, require
 from precoders.base.randomness import Purpose, seeded
 from precoders.channels.base import Channel, ChannelDraw
 from precoders.channels.calibration import Calibration
 from precoders.channels.csi import PerfectCSI, PilotCSI
 from precoders.channels.generated import CorrelatedChannel
 from precoders.channels.mismatch import Drift, NoMismatch
+from precoders.channels.training import for_training
 from precoders.radio.system import System
 from precoders.signals.observation import Observation
 from precoders.signals.paths import Paths
@@ -73,7 +78,7 @@ class Scenario:
         return int(self._users_move or not isinstance(self.mismatch, NoMismatch))
 
     def draw(self, stop: int, snr_db: float, seed: int = 0, start: int = 0, purpose: Purpose = "evaluation") -> Scene:
-        """Realisations `start … stop − 1`. Each depends on its number and the seed alone."""
+        """Realisations `start … stop − 1`, for evaluation: the same on every call. To train, see `training_batches`."""
         available = self.channel.num_drops
         if not 0 <= start < stop <= (available or stop):
             raise InputError(
@@ -85,7 +90,27 @@ class Scenario:
             count = min(BLOCK, available - first) if available else BLOCK
             scenes.append(self._block(first, count, 10 ** (-snr_db / 10), *streams))
         offset = start % BLOCK
-        scene = map_tensors(lambda *parts: self._cast(torch.cat(parts)[offset : offset + stop - start]), *scenes)
+        return self._delivered(map_tensors(lambda *parts: torch.cat(parts)[offset : offset + stop - start], *scenes))
+
+    def training_batches(self, batch_size: int, snr_db: float, seed: int = 0) -> Iterator[Scene]:
+        """Fresh batches without end. None has the draws of `draw`; of a file they take the first 70%."""
+        scenario = self.for_training("training", seed)
+        return (scenario.batch(batch_size, snr_db, "training", seed, number) for number in itertools.count())
+
+    def for_training(self, purpose: Literal["training", "validation"], seed: int) -> "Scenario":
+        """This scenario on the part of its channel that serves that purpose."""
+        other = copy.copy(self)
+        other.channel = for_training(self.channel, purpose, seed)
+        return other
+
+    def batch(self, size: int, snr_db: float, purpose: Purpose, seed: int, number: int) -> Scene:
+        """Realisations at random, which depend on the batch's number."""
+        require(size >= 1, "batch_size", size, "at least 1")
+        streams = [seeded(purpose, seed, number, part, 0) for part in range(4)]
+        return self._delivered(self._block(None, size, 10 ** (-snr_db / 10), *streams))
+
+    def _delivered(self, scene: Scene) -> Scene:
+        scene = map_tensors(self._cast, scene)
         pilots = None if self.csi.pilot_matrix is None else self._cast(self.csi.pilot_matrix)
         return replace(scene, observation=replace(scene.observation, pilot_matrix=pilots))
 
@@ -93,7 +118,7 @@ class Scenario:
     def _users_move(self) -> bool:
         return getattr(self.channel, "moves", False)
 
-    def _channels(self, count: int, generator: torch.Generator, start: int, steps: int) -> ChannelDraw:
+    def _channels(self, count: int, generator: torch.Generator, start: int | None, steps: int) -> ChannelDraw:
         draw: ChannelDraw = self.channel(count, generator, start, *([steps] if self._users_move else []))
         if draw.snapshots.shape[2:-3] != self.system.band.shape:
             raise InputError(
@@ -107,7 +132,7 @@ class Scenario:
 
     def _block(
         self,
-        start: int,
+        start: int | None,
         count: int,
         noise_var: float,
         fading: torch.Generator,

@@ -29,7 +29,7 @@ def evaluate() -> None:
 
 
 def train() -> None:
-    """Train the DLP baseline."""
+    """Train DLP, or any method that has parameters."""
     _launch("train", _train)
 
 

@@ -16,6 +16,7 @@ from precoders.base.errors import InputError
 from precoders.base.text import decoded
 
 _ENDINGS = (".yaml", ".yml")
+_TWINS = {"model": "method", "method": "model"}
 _PACKAGE = re.compile(r"#\s*@package\s+(\S+)")
 _ABOVE_CONTENT = re.compile(r"(?:[^\S\n]*(?:---[^\S\n]*)?(?:#.*)?\n)*")
 _FAULTS = {
@@ -36,8 +37,10 @@ def register() -> None:
 
 class _Source(FileConfigSource):
     def _find(self, config_path: str) -> Path | None:
+        """A method is a model to train as well, and the other way round."""
         stem = config_path.removesuffix(".yaml").removesuffix(".yml")
-        return next((path for ending in _ENDINGS if (path := Path(self.path, stem + ending)).is_file()), None)
+        paths = (Path(self.path, name + ending) for name in _names(stem) for ending in _ENDINGS)
+        return next(filter(Path.is_file, paths), None)
 
     def is_config(self, config_path: str) -> bool:
         return self._find(config_path) is not None
@@ -61,6 +64,11 @@ class _Source(FileConfigSource):
 
 # Hydra refuses a second source for a scheme unless it has the name of the first.
 _Source.__name__ = FileConfigSource.__name__
+
+
+def _names(stem: str) -> list[str]:
+    group, _, name = stem.partition("/")
+    return [stem, f"{_TWINS[group]}/{name}"] if group in _TWINS else [stem]
 
 
 def _text(path: Path) -> str:

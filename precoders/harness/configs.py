@@ -122,6 +122,11 @@ class Composer:
             words += [override(f"{group}.{key}", given[key]) for key in changed]
         return " ".join(words)
 
+    def with_stages(self, method: Settings) -> Settings:
+        """A method's config, with the estimator and the tracker that it names written out."""
+        named = (group for group in ("estimator", "tracker") if isinstance(method.get(group), str))
+        return method | {group: self._load(group, method[group]) for group in named}
+
     def _experiment(self, config: DictConfig, choices: dict[str, Any], typed: Settings) -> Experiment:
         base = plain(config)
         sweep = flatten(base["sweep"])
@@ -226,6 +231,12 @@ def _set_for_all(group: str, name: str, methods: dict[str, Settings]) -> None:
             node[group] = None if (group, name) == ("tracker", "none") else name
         elif node.get("_target_") != "baselines.DirtyPaperBound":
             warnings.warn(f"{group}={name} does not reach {label}, whose config has no key {group}", stacklevel=1)
+
+
+def user_config_dirs() -> list[str]:
+    """The command line's `--config-dir`, if it has one."""
+    sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else []
+    return [source.path for source in sources if source.provider == "command-line"]
 
 
 def _search_path() -> list[str]:

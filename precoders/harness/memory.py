@@ -1,8 +1,10 @@
 """How much memory a run needs, and how many realisations go into a chunk."""
 
 import math
+from collections.abc import Sequence
 
 import torch
+from torch import nn
 
 from precoders.base.errors import InputError
 from precoders.channels.base import Channel
@@ -12,6 +14,8 @@ from precoders.results.settings import Settings, flatten
 
 _CHUNK_BYTES = 600 * 2**20
 _LARGEST_CHUNK = 10 * BLOCK
+_COPIES_OF_A_WEIGHT = 6  # with its gradient, Adam's two moments, a trial copy and a checkpoint
+_COPIES_OF_AN_OUTPUT = 4
 
 
 def chunk_size(settings: Settings, channel: Channel, dtype: torch.dtype, trials: int) -> int:
@@ -32,6 +36,35 @@ def chunk_size(settings: Settings, channel: Channel, dtype: torch.dtype, trials:
             "or lower chunk_size, num_realizations, or the antennas, users or subcarriers of the system"
         )
     return chunk
+
+
+def check_training(settings: Settings, channel: Channel, networks: Sequence[nn.Module] = ()) -> None:
+    """Refuse a training whose estimated memory is past `max_memory_gb`."""
+    system, batch = channel.system, _size(settings, "training", "batch_size")
+    weights = [value for network in networks for value in network.parameters()]
+    outputs = sum(len(value) for value in weights if value.ndim > 1)
+    needed = (
+        _COPIES_OF_A_WEIGHT * 4 * sum(value.numel() for value in weights) + _COPIES_OF_AN_OUTPUT * 4 * batch * outputs
+    )
+    steps = _size(settings, "csi", "history") + _size(settings, "csi", "lag")
+    drop = 16 * steps * system.num_subcarriers * system.num_users * system.num_rx * system.num_tx
+    needed += 2 * drop * (getattr(channel, "training_drops", None) or 0)
+    drawing = _drawing_bytes(settings | {"num_realizations": BLOCK}, channel)
+    if settings["model"]:
+        working = 8 * _working_entries(settings | {"methods": settings["model"]}, system)
+        needed += batch * working + math.ceil(batch / BLOCK) * drawing
+    else:  # DLP's batch counts users, and it keeps a matrix of beams
+        needed += math.ceil(batch / system.num_users / BLOCK) * drawing + 64 * system.num_tx**2
+    if needed / 2**30 > settings["max_memory_gb"]:
+        raise InputError(
+            f"this training needs about {needed / 2**30:,.1f} GB, past max_memory_gb={settings['max_memory_gb']:g}; "
+            "raise that, or lower training.batch_size, the size of the model, or the antennas, users or subcarriers"
+        )
+
+
+def ran_out(error: Exception) -> bool:
+    """Whether an error is the allocator's."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
 
 
 def _size(settings: Settings, group: str, key: str) -> int:

@@ -1,5 +1,6 @@
 """Checking and building one point of a run, before any work."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Collection
@@ -9,14 +10,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from precoders.base.errors import InputError, require
-from precoders.channels.calibration import Calibration
+from precoders.base.errors import InputError, SettingError, require
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scenario
 from precoders.harness.build import build, imported
 from precoders.harness.configs import Composer
 from precoders.harness.memory import chunk_size
-from precoders.harness.world import build_channel, build_world
+from precoders.harness.world import build_channel, build_scenario, build_world
+from precoders.learning.weights import load_weights
 from precoders.methods.base import Method
 from precoders.metrics.power import PowerModel
 from precoders.metrics.standard import StandardMetrics
@@ -49,19 +50,17 @@ def plan(settings: Settings, composer: Composer, chosen: Collection[str] = ()) -
     snr_db = _checked(settings)
     dtype, device = getattr(torch, settings["dtype"]), _device(settings["device"])
     places = {label: f"methods.{label}" if place else "method" for place, label in enumerate(settings["methods"])}
-    digital = all(_is_digital(node, places[label]) for label, node in settings["methods"].items())
+    digital = all(is_digital(node, places[label]) for label, node in settings["methods"].items())
     channel = build_channel(settings, chosen, digital)
     system, count = channel.system, min(settings["num_realizations"], channel.num_drops or sys.maxsize)
     size = chunk_size(settings, channel, dtype, count * len(snr_db))
     world = build_world(settings, channel, settings["channel_name"], composer)
-    mismatch = build(settings["mismatch"], "mismatch")
-    calibration = build(settings["calibration"], "calibration", Calibration)
-    scenario = Scenario(system, channel, world.csi, mismatch, dtype, device, calibration)
+    scenario = build_scenario(settings, world, dtype, device)
     power_model = build(settings["power_model"], "power_model", PowerModel)
     context = {"system": system, "power_model": power_model, "provenance": world.provenance}
     methods = {}
     for label, node in settings["methods"].items():
-        methods[label] = _module(node, places[label], context).to(device).eval()
+        methods[label] = build_method(node, places[label], context).to(device).eval()
     _warn_of_unequal_tracking(scenario, methods)
     probes: list[nn.Module] = [StandardMetrics(power_model, settings["outage_db"])]
     probes += [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
@@ -91,7 +90,25 @@ def _warn_of_unequal_tracking(scenario: Scenario, methods: dict[str, nn.Module])
         )
 
 
-def _is_digital(node: Settings, where: str) -> bool:
+def build_method(node: Any, where: str, context: dict[str, Any], warn_untrained: bool = True) -> nn.Module:
+    """The module. Where its class does not take the key `checkpoint`, those weights are loaded into it here."""
+    if not isinstance(node, dict) or "checkpoint" not in node or "_target_" not in node:
+        return _module(node, where, context)
+    if "checkpoint" in inspect.signature(imported(node["_target_"], where)).parameters:
+        return _module(node, where, context)
+    method = _module({key: value for key, value in node.items() if key != "checkpoint"}, where, context)
+    if node["checkpoint"] is not None:
+        try:
+            load_weights(method, str(node["checkpoint"]), context["provenance"])
+        except SettingError as error:
+            raise InputError(f"{where}.{error}") from None
+    elif warn_untrained:
+        warnings.warn(f"{where}.checkpoint is not set, so {type(method).__name__} runs untrained", stacklevel=1)
+    return method
+
+
+def is_digital(node: Settings, where: str) -> bool:
+    """Whether a method's class says that it has a chain for each antenna."""
     return "_target_" in node and getattr(imported(node["_target_"], where), "digital", False) is True
 
 

@@ -15,6 +15,8 @@ class _Shared:
     channel: dict[str, Any] = MISSING
     csi: dict[str, Any] = MISSING
     mismatch: dict[str, Any] = MISSING
+    calibration: dict[str, Any] = MISSING
+    max_memory_gb: float = MISSING
     seed: int = MISSING
     output_dir: str = MISSING
     resume: bool = MISSING
@@ -36,7 +38,6 @@ class EvaluateConfig(_Shared):
     snr_db: Any = MISSING
     receiver: str = MISSING
     outage_db: float = MISSING
-    calibration: dict[str, Any] = MISSING
     interferers: dict[str, Any] = MISSING
     power_model: dict[str, Any] = MISSING
     study: dict[str, Any] = MISSING
@@ -49,7 +50,6 @@ class EvaluateConfig(_Shared):
     dtype: str = MISSING
     device: str = MISSING
     chunk_size: int | None = None
-    max_memory_gb: float = MISSING
     shard: int = MISSING
     num_shards: int = MISSING
     save_tensors: bool = MISSING
@@ -61,6 +61,7 @@ class EvaluateConfig(_Shared):
 class TrainConfig(_Shared):
     """conf/train.yaml gives the defaults."""
 
+    model: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = MISSING
     trainer: dict[str, Any] = MISSING
 

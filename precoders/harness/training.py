@@ -1,47 +1,109 @@
 """A training run: its folder, its config, and the command that uses the result."""
 
 import os
+import re
+import shlex
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from omegaconf import DictConfig
 
 from precoders.base.atomic import write_text
+from precoders.base.commands import command
+from precoders.base.errors import InputError
+from precoders.base.randomness import seeded
+from precoders.harness import memory
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, override, plain, typed_settings
+from precoders.harness.configs import Composer, override, plain, typed_settings, user_config_dirs
+from precoders.harness.planning import build_method, is_digital
 from precoders.harness.schema import TrainConfig
-from precoders.harness.world import build_channel, build_world
+from precoders.harness.world import World, build_channel, build_scenario, build_world
+from precoders.metrics.power import PowerModel
 from precoders.results.migration import completed_world
+from precoders.results.settings import Settings
 from precoders.results.store import refuse_changes, refuse_reuse
+
+_WORLD = ("system", "channel", "csi", "mismatch", "calibration")
 
 
 def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:
-    """Train what `training._target_` names, in `folder`."""
-    settings = plain(config, TrainConfig)
-    channel = build_channel(settings, typed_settings(list(overrides)))
-    world = build_world(settings, channel, choices["channel"], Composer())
-    provenance = world.provenance
-    context = {"channel": world.channel, "csi": world.csi, "provenance": provenance, "seed": settings["seed"]}
-    training = build(settings["training"], "training", **context)
+    """Train the `model`, as `training._target_` does it, in `folder`."""
+    settings, composer = plain(config, TrainConfig), Composer()
+    if model := settings["model"]:
+        settings["model"] = composer.with_stages(model)
+    channel = build_channel(settings, typed_settings(list(overrides)), bool(model) and is_digital(model, "model"))
+    memory.check_training(settings, channel)
+    world = build_world(settings, channel, choices["channel"], composer)
+    memory.check_training(settings, channel, _sketch(settings, world))
+    training = _build(settings, world)
     # Under DDP every process runs this function, and the first alone looks after the folder.
     if not any(int(os.environ.get(name, 0)) for name in ("LOCAL_RANK", "RANK", "SLURM_PROCID")):
         for text in world.descriptions():
             print(text)
-        record = {key: settings[key] for key in ("system", "channel", "csi", "seed", "training")}
-        record |= {"devices": settings["trainer"].get("devices"), "file": list(provenance.file_ids[:1])}
-        saved = folder / "training.yaml"
-        if any(folder.glob("*/*.ckpt")) or (folder / "dlp.pt").exists():
-            if not settings["resume"] or not saved.exists():
-                raise refuse_reuse(folder)
-            refuse_changes(completed_world(yaml.safe_load(saved.read_bytes())), completed_world(record), folder)
-        write_text(saved, yaml.safe_dump(record, sort_keys=False))
-    weights = training.run(folder, settings["trainer"])
+        _claim(folder, settings, world)
+    try:
+        weights = training.run(folder, settings["trainer"])
+    except (RuntimeError, MemoryError) as error:
+        if not memory.ran_out(error):
+            raise
+        raise InputError("memory ran out; lower training.batch_size, or the size of the model") from None
     if weights is not None:
-        words = [override("method.checkpoint", str(weights)), provenance.overrides]
-        words += ["csi=pilots channel.split=test"] if provenance.file_ids else []
-        print(
-            f"Curves: tensorboard --logdir {folder}\nEvaluate with:\n  python evaluate.py method=dlp",
-            *filter(None, words),
-        )
+        words = _method_words(choices["model"], weights, overrides) if model else _dlp_words(weights, world)
+        words += ["channel.split=test"] if world.provenance.file_ids else []
+        words += ["csi=pilots"] if world.provenance.file_ids and choices["csi"] == "pilots" else []
+        folders = [f"--config-dir {shlex.quote(path)}" for path in user_config_dirs()]
+        print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}\nEvaluate with:")
+        print(" ", command("evaluate"), *folders, *dict.fromkeys(filter(None, words)))
+
+
+def _build(settings: Settings, world: World) -> Any:
+    provenance, seed = world.provenance, settings["seed"]
+    context = {"channel": world.channel, "csi": world.csi, "provenance": provenance, "seed": seed}
+    if settings["model"]:
+        context["scenario"] = build_scenario(settings, world)
+        given = {"system": world.channel.system, "power_model": PowerModel(), "provenance": None}
+        with torch.random.fork_rng(devices=[]):  # torch initialises layers from its global generator
+            torch.manual_seed(seeded("training", seed).initial_seed())
+            context["model"] = build_method(settings["model"], "model", given, warn_untrained=False)
+    return build(settings["training"], "training", **context)
+
+
+def _sketch(settings: Settings, world: World) -> list[torch.nn.Module]:
+    """The networks with the shapes of their weights and no values, where they can be built so."""
+    try:
+        with torch.device("meta"), warnings.catch_warnings(action="ignore"):
+            return _build(settings, world).networks()
+    except Exception:  # the real build will show any error that matters
+        return []
+
+
+def _claim(folder: Path, settings: Settings, world: World) -> None:
+    keys = (*_WORLD, "model") if settings["model"] else _WORLD[:3]
+    record = {key: settings[key] for key in (*keys, "seed", "training")}
+    record |= {"devices": settings["trainer"].get("devices"), "file": list(world.provenance.file_ids[:1])}
+    saved = folder / "training.yaml"
+    if any(folder.glob("*/*.ckpt")) or (folder / "dlp.pt").exists() or (folder / "weights.pt").exists():
+        if not settings["resume"] or not saved.exists():
+            raise refuse_reuse(folder)
+        refuse_changes(completed_world(yaml.safe_load(saved.read_bytes())), completed_world(record), folder)
+    write_text(saved, yaml.safe_dump(record, sort_keys=False))
+
+
+def _dlp_words(weights: Path, world: World) -> list[str]:
+    return ["method=dlp", override("method.checkpoint", str(weights)), world.provenance.overrides]
+
+
+def _method_words(name: str, weights: Path, overrides: Sequence[str]) -> list[str]:
+    """The model and the world as the command line changed them."""
+    words = [f"method={name}", override("++method.checkpoint", str(weights))]
+    for word in overrides:
+        prefix, group, rest = re.split(r"(\w+)", word, maxsplit=1)
+        if group in _WORLD and not word.startswith("channel.split"):
+            words.append(shlex.quote(word))
+        elif group == "model" and rest.startswith(".") and not rest.startswith(".checkpoint="):
+            words.append(shlex.quote(f"{prefix}method{rest}"))
+    return words

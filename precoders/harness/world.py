@@ -6,9 +6,13 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from precoders.base.errors import InputError, require
 from precoders.channels.base import Channel
+from precoders.channels.calibration import Calibration
 from precoders.channels.csi import PerfectCSI
+from precoders.channels.scenario import Scenario
 from precoders.channels.stored import FileChannel
 from precoders.harness.build import build
 from precoders.harness.configs import Composer
@@ -75,3 +79,12 @@ def build_world(settings: Settings, channel: Channel, channel_name: str, compose
         ids = (channel.fingerprint, f"{Path(channel.path).name}:{channel.file.size}")
         provenance = replace(provenance, file_ids=ids, split=channel.split)
     return World(channel, csi, provenance)
+
+
+def build_scenario(
+    settings: Settings, world: World, dtype: torch.dtype = torch.complex64, device: torch.device | str = "cpu"
+) -> Scenario:
+    """That world with its motion."""
+    mismatch = build(settings["mismatch"], "mismatch")
+    calibration = build(settings["calibration"], "calibration", Calibration)
+    return Scenario(world.channel.system, world.channel, world.csi, mismatch, dtype, device, calibration)

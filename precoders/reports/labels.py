@@ -107,6 +107,7 @@ _STYLES = {
     "omp": Style("#882255", ">", (0, (2, 2))),
     "altmin": Style("#9467BD", "P", (0, (5, 1, 1, 1))),
     "codebook": Style("#E69F00", "*", (0, (2, 1))),
+    "unfolded": Style("#117733", "h", (0, (4, 1, 1, 1, 1, 1))),
     "pe_altmin": Style("#44AA99", "d", (0, (1, 1, 4, 1))),
     "sohrabi_yu": Style("#B2182B", "p", (0, (7, 2, 2, 2))),
 }

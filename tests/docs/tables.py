@@ -275,6 +275,23 @@ def estimators_uma():
         yield [words, *(with_margin(find("estimators_uma", "wmmse", metric, estimator=x), 1) for x in shown)]
 
 
+def unfolded():
+    settings = {
+        "unfolded": "The default scenario",
+        "unfolded_8_chains": "Perfect CSI, 8 chains",
+        "unfolded_128": "128 antennas",
+        "unfolded_panel": "UMa, perfect CSI, a 4 × 8 dual-polarised panel, 16 subcarriers",
+        "unfolded_subarrays": "Perfect CSI, 16 sub-arrays",
+    }
+    yield ["Setting", "SNR", "`unfolded`", "Best fixed step", "`altmin`", "ms: learned, fixed, `altmin`"]
+    for (run, words), snr in itertools.product(settings.items(), (10, 25)):
+        row = partial(find, run, snr_db=snr)
+        best = max((x for x in methods(run) if x.startswith("step")), key=lambda x: float(row(x)["mean"]))
+        leads = (with_margin(row(x, "sum_rate_difference")) for x in (best, "altmin"))
+        times = ", ".join(mean(row(x, "time_ms"), 1) for x in ("unfolded", best, "altmin"))
+        yield [words if snr == 10 else "", f"{snr} dB", with_margin(row("unfolded")), *leads, times]
+
+
 TABLES = {
     table.__name__: table
     for table in (
@@ -282,6 +299,7 @@ TABLES = {
         *(estimators, drift_model, calibration, prediction, sounding),
         *(objectives, wideband_umi, wideband_umi_pilots),
         *(standard_headline, standard_10, standard_25, standard_not_ahead, standard_errors, estimators_uma),
+        unfolded,
     )
 }
 

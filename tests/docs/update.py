@@ -13,6 +13,7 @@ from tests.docs.tables import MARKED, PAGES, RESULTS, ROOT, markdown
 
 TABULATED = {"sum_rate", "sum_rate_difference", "min_user_rate", "energy_efficiency", "nmse_db"}
 TABULATED |= {"sinr_db", "sinr_outage", "worst_sinr_db", "chosen_value", "sum_log_rate", "stated_nmse_db"}
+TIMED = "unfolded"  # the runs whose times a table shows
 LONG_CURVES = {"median_pattern_db"}
 
 
@@ -26,6 +27,7 @@ def keep(run):
 
     (experiment,) = json.loads((run / "run.json").read_text())["experiments"]
     plotted = {metric for figure in experiment["figures"] for metric in (*figure["metrics"], figure["x_metric"])}
+    plotted |= {"time_ms"} if run.name.startswith(TIMED) else set()
     with (run / "results.csv").open(newline="", encoding="utf-8") as file:
         header, *rows = csv.reader(file)
     rows = [row for row in rows if row[header.index("metric")] in (TABULATED | plotted) - LONG_CURVES]

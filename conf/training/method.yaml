@@ -1,0 +1,9 @@
+_target_: precoders.learning.training.Training
+epochs: 10
+learning_rate: 0.001
+batch_size: 64
+batches_per_epoch: 100
+snr_range_db: [0, 30]
+objective: sum_rate  # or proportional_fair, max_min
+user_weights: null
+exact_share: 0.0     # of the batches, in which the model is given the true channel

@@ -1,0 +1,4 @@
+_target_: examples.phase_net.PhaseNet
+width: 16
+estimator: paths
+checkpoint: null

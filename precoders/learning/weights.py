@@ -1,0 +1,109 @@
+"""Trained weights on disk: tensors and plain data only, with what they were trained on."""
+
+import hashlib
+import shlex
+import warnings
+from collections.abc import Collection
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from precoders.base.atomic import atomic
+from precoders.base.commands import command
+from precoders.base.errors import InputError, SettingError
+from precoders.learning.provenance import Provenance
+from precoders.radio.system import System
+
+FORMAT_VERSION = 2
+_CHANNEL_KEYS = ("channel", "system.spacing", "system.num_rows", "system.num_polarizations", "system.row_spacing")
+_NOT_OF_ONE_SNAPSHOT = {"channel.speed_kmh", "channel.step_ms", "channel.training_drops"}
+
+
+def record(system: System, provenance: Provenance) -> dict[str, Any]:
+    """What every checkpoint says about its training."""
+    pilots = provenance.pilot_matrix
+    return {
+        "format_version": FORMAT_VERSION,
+        "system": asdict(system),
+        "pilot_matrix": None if pilots is None else pilots.to(torch.complex64).contiguous(),
+        "channel": {
+            "name": provenance.channel,
+            "file_ids": list(provenance.file_ids),
+            "overrides": provenance.overrides,
+        },
+    }
+
+
+class Checkpoint:
+    """A file of weights that has these `keys`. `name` is what `train.py` calls such a file."""
+
+    def __init__(self, path: Path, keys: Collection[str], name: str) -> None:
+        self.path = path
+        remedy = f"give the {name} that train.py wrote"
+        if not path.is_file():
+            raise SettingError(f"checkpoint {path} is not a file; {remedy}")
+        try:
+            self.stored = torch.load(path, map_location="cpu", weights_only=True)
+        except (MemoryError, ImportError, PermissionError):
+            raise
+        except Exception:  # torch raises many kinds of error on a foreign or damaged file
+            self.stored = None
+        if not isinstance(self.stored, dict) or not {"format_version", *keys} <= self.stored.keys():
+            raise SettingError(f"checkpoint {path} is damaged or of another kind; {remedy}")
+        if self.stored["format_version"] > FORMAT_VERSION:
+            raise SettingError(f"checkpoint {path} has format {self.stored['format_version']}; upgrade the package")
+        self.fingerprint = hashlib.sha256(path.read_bytes()).hexdigest()
+
+    def check_channel(self, provenance: Provenance, who: str) -> None:
+        """Refuse to score the training data, and warn of another kind of channel."""
+        if set(provenance.file_ids) & set(self.stored["channel"]["file_ids"]) and provenance.split != "test":
+            raise InputError(
+                f"{self.path} was trained on this channel file; add channel.split=test to score unseen data"
+            )
+        used, trained = (
+            dict(word.split("=", 1) for word in shlex.split(words))
+            for words in (provenance.overrides, self.stored["channel"]["overrides"])
+        )
+        keys = {key for key in used | trained if key.startswith(_CHANNEL_KEYS) and used.get(key) != trained.get(key)}
+        keys -= _NOT_OF_ONE_SNAPSHOT
+        if f'"{used.get("channel.model", "uma")}"' in trained.get("channel.model", ""):  # one of a mixture
+            keys.discard("channel.model")
+        if keys:
+            warnings.warn(
+                f"{who} was trained on a channel that differs in {', '.join(sorted(keys))}, which may cost it rate; "
+                "train.py takes the same overrides",
+                stacklevel=1,
+            )
+
+
+def save_weights(path: Path, method: nn.Module, training: dict[str, Any]) -> None:
+    """A method's state, with the `record` of its training."""
+    state = {name: value.cpu() for name, value in method.state_dict().items()}
+    with atomic(path) as file:
+        torch.save(training | {"method": type(method).__name__, "state": state}, file)
+
+
+def load_weights(method: nn.Module, checkpoint: str | Path, provenance: Provenance | None = None) -> None:
+    """Give a method the `weights.pt` that `train.py model=NAME` wrote for it. Nothing is unpickled."""
+    file = Checkpoint(Path(checkpoint).expanduser(), ("method", "state", "channel"), "weights.pt")
+    name = type(method).__name__
+    if file.stored["method"] not in (kind.__name__ for kind in type(method).__mro__):
+        raise SettingError(f"checkpoint {file.path} has the weights of {file.stored['method']}, not of {name}")
+    found, wanted = (
+        {key: list(value.shape) for key, value in state.items()}
+        for state in (file.stored["state"], method.state_dict())
+    )
+    for key in wanted | found:
+        if found.get(key) != wanted.get(key):
+            train = f"{command('train')} model=NAME {provenance.overrides if provenance else ''}".strip()
+            raise SettingError(
+                f"checkpoint {file.path} does not fit: {key} is {found.get(key, 'absent')} there and "
+                f"{wanted.get(key, 'absent')} here. Use the settings of its training, or train anew with: {train}"
+            )
+    if provenance:
+        file.check_channel(provenance, name)
+    method.load_state_dict(file.stored["state"])
+    method.fingerprint = file.fingerprint  # type: ignore[assignment]

@@ -24,6 +24,15 @@ class DirtyPaperBound(Bound):
         self.iterations = iterations
 
     def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
+        """`max log2 det(I + Σ_k H_kᴴ Q_k H_k / σ²)` over `Σ_k tr Q_k ≤ 1`.
+
+        Args:
+            channel: The true H.
+            noise_var: σ² at each receive antenna.
+
+        Returns:
+            An upper bound on it, in bit/s/Hz.
+        """
         channel = checked("channel", channel, "users rx tx")
         users, num_rx = channel.shape[-3:-1]
         stacked = channel.flatten(-3, -2).to(torch.complex128)  # the gap is a small difference of large terms

@@ -12,14 +12,14 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-compare: []          # more methods, on the same draws; differences are taken against `method`
+compare: []          # more methods or `all`, on the same draws; differences are taken against `method`
 method_name: null    # the label of `method`; null for the name of its config
 methods: {}          # changes by label: +methods.dbp.full_power=true; `base` starts a new label from a config
 estimators: {}       # changes by name: +estimators.paths.max_paths=8
 trackers: {}
 
 num_realizations: 1000
-snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30, 35]
+snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30, 35]  # or -10:5:35
 seed: 0
 receiver: mmse       # `designed` scores each method's own combiner
 outage_db: 0.0       # sinr_outage is the share of streams below this SINR
@@ -43,6 +43,9 @@ study:
   _target_: precoders.studies.snapshot.SnapshotStudy
 probes: {}           # further measurements, each with a _target_
 figures: null        # null for the sum rate; see docs/experiments.md
+style: screen        # or paper: an IEEE column, in 8-point serif, with no title
+names: {}            # what figures and tables show for a label: names.dlp=DLP
+cdf: []              # metrics whose distribution is drawn too
 title: Hybrid precoders
 suite: []            # experiments to run in place of this config
 suite_overrides: []
@@ -51,6 +54,7 @@ dtype: complex64
 device: cpu
 chunk_size: null     # realisations at a time; null to choose by size
 max_memory_gb: 8
+max_points: 2000     # SNRs times the points of a sweep
 shard: 0
 num_shards: 1
 

@@ -1,6 +1,10 @@
 """Multi-user massive-MIMO hybrid precoders. The names here are the public API."""
 
+import importlib
+from types import ModuleType
+
 from precoders.base.errors import InputError
+from precoders.base.version import __version__
 from precoders.channels.calibration import Calibration
 from precoders.channels.csi import NoisyCSI, PerfectCSI, PilotCSI
 from precoders.channels.generated import ClusteredChannel, CorrelatedChannel, RayleighChannel
@@ -85,8 +89,16 @@ __all__ = [
     "System",
     "TR38901Channel",
     "Tracker",
+    "__version__",
     "array_response",
     "load_weights",
     "phase_shifters",
     "sum_rate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`runs` brings Hydra and pandas, and `link` Sionna, so they are imported on their first use."""
+    if name in ("runs", "link"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

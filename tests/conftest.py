@@ -4,12 +4,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
 from hypothesis import HealthCheck, settings
-from omegaconf import OmegaConf
 
-from precoders.harness import evaluation, schema, training
-from precoders.harness.cli import CONFIG_DIR
+from precoders.harness import evaluation, training
+from precoders.harness.composition import composed, hydra_session
 
 settings.register_profile(
     "seeded",
@@ -30,17 +28,11 @@ def generator():
     return torch.Generator().manual_seed(0)
 
 
-def _composed(name, overrides):
-    config = compose(name, list(overrides), return_hydra_config=True)
-    return OmegaConf.masked_copy(config, [key for key in config if key != "hydra"]), dict(config.hydra.runtime.choices)
-
-
 @pytest.fixture
 def evaluate(tmp_path):
     """Runs the real configs in this process, and returns the output folder."""
 
     def run(*overrides, name="run", figures=False):
-        schema.register()
         words = [
             "num_realizations=6",
             "snr_db=[10]",
@@ -48,8 +40,8 @@ def evaluate(tmp_path):
             *([] if figures else ["figures=[]"]),
             *overrides,
         ]
-        with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-            evaluation.evaluate(*_composed("evaluate", words), words, tmp_path / str(name))
+        with hydra_session():
+            evaluation.evaluate(*composed("evaluate", words), words, tmp_path / str(name))
         return tmp_path / str(name)
 
     return run
@@ -58,9 +50,8 @@ def evaluate(tmp_path):
 @pytest.fixture
 def train(tmp_path):
     def run(*overrides, name="trained"):
-        schema.register()
-        with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-            training.train(*_composed("train", overrides), tmp_path / name, overrides)
+        with hydra_session():
+            training.train(*composed("train", overrides), tmp_path / name, overrides)
         return tmp_path / name
 
     return run

@@ -36,6 +36,14 @@ class DLPEstimator(nn.Module):
             self.weights.check_pilots(provenance.pilot_matrix)
 
     def forward(self, observation: Observation) -> Estimate:
+        """`Ĥ = Yᴴ B (Bᴴ B + σ² Γ⁻¹)⁻¹ Aᴴ` on the strongest predicted beams A, with `B = Φ A` and predicted powers Γ.
+
+        Args:
+            observation: Pilots `Yᴴ = H Φᴴ + Nᴴ`, or a given matrix, with the variance σ² of their noise.
+
+        Returns:
+            Ĥ, with a white error.
+        """
         observation.check_fit(self.weights.system, band=False)
         if observation.pilot_matrix is None:
             return Estimate(observation.sounding, observation.user_error_var)

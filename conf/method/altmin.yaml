@@ -1,3 +1,4 @@
+# MO-AltMin: factors WMMSE by conjugate gradients
 _target_: baselines.AltMin
 rounds: 20
 steps: 5

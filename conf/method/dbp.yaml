@@ -1,3 +1,4 @@
+# Switched connections, for energy efficiency
 _target_: baselines.DBP
 objective: efficiency  # or sum_rate, which is always at full power
 full_power: false

@@ -1,3 +1,4 @@
+# The same search as dbp, for sum rate
 defaults:
   - dbp
   - _self_

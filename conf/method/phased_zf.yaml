@@ -1,3 +1,4 @@
+# Conjugate phases, then zero forcing
 _target_: baselines.PhasedZF
 estimator: paths
 tracker: null

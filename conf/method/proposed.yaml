@@ -1,3 +1,4 @@
+# The paper's method: EVD phases and an MMSE baseband on the drift's moments
 _target_: precoders.Proposed
 estimator: paths
 tracker: doppler

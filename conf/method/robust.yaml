@@ -1,3 +1,4 @@
+# Ours: the expected rate under a Bayesian belief, on the real hardware
 _target_: precoders.Robust
 estimator: bayes
 tracker: doppler

@@ -1,3 +1,4 @@
+# Gradient and WMMSE layers with learned steps
 _target_: baselines.Unfolded
 layers: 8
 checkpoint: null  # null: the shipped weights

@@ -1,3 +1,4 @@
+# Digital WMMSE
 _target_: baselines.DigitalWMMSE
 iterations: 30
 accelerated: false   # true: with momentum, which comes closer to convergence

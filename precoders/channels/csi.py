@@ -47,6 +47,17 @@ class PerfectCSI(nn.Module):
         generator: torch.Generator,
         index: Int[Tensor, "batch ..."] | None = None,
     ) -> Measured:
+        """`Ĥ = H`.
+
+        Args:
+            snapshots: The true H at each sounding.
+            noise_var: The downlink's σ².
+            generator: For any noise.
+            index: The drops or users that a file gave.
+
+        Returns:
+            Ĥ at each sounding, and an error variance of 0.
+        """
         return snapshots, torch.zeros_like(snapshots[:, 0, ..., 0, 0].real)
 
 
@@ -65,6 +76,17 @@ class NoisyCSI(PerfectCSI):
         generator: torch.Generator,
         index: Int[Tensor, "batch ..."] | None = None,
     ) -> Measured:
+        """`Ĥ_k = H_k + E_k`, with white E_k of `nmse` times the user's power.
+
+        Args:
+            snapshots: The true H at each sounding.
+            noise_var: The downlink's σ².
+            generator: For any noise.
+            index: The drops or users that a file gave.
+
+        Returns:
+            Ĥ at each sounding, and each user's error variance.
+        """
         variance = self.nmse * user_power(snapshots)
         error = variance.sqrt()[:, None, ..., None, None] * complex_normal(snapshots.shape, generator)
         return snapshots + error, variance
@@ -106,6 +128,17 @@ class PilotCSI(PerfectCSI):
         generator: torch.Generator,
         index: Int[Tensor, "batch ..."] | None = None,
     ) -> Measured:
+        """`Y_kᴴ = H_k Φᴴ + Nᴴ`.
+
+        Args:
+            snapshots: The true H at each sounding.
+            noise_var: The downlink's σ².
+            generator: For any noise.
+            index: The drops or users that a file gave.
+
+        Returns:
+            Yᴴ at each sounding, and the variance of N for each user.
+        """
         variance = noise_var if self.snr_db is None else 10 ** (-self.snr_db / 10)
         clean = snapshots @ self.pilot_matrix.mH
         received = clean + math.sqrt(variance) * complex_normal(clean.shape, generator)

@@ -29,6 +29,16 @@ class RayleighChannel(Channel):
         self.delay_spread_ns = delay_spread_ns
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
+        """`H[s] = Σ_t (R^½)_st W_t`, for white W and the correlation R between subcarriers.
+
+        Args:
+            count: How many realisations.
+            generator: The source of all randomness.
+            start: Unused: only a file has drops in an order.
+
+        Returns:
+            The channels, without paths.
+        """
         system, band = self.system, self.system.band
         turns = band.offsets_hz() * (1e-9 * self.delay_spread_ns)
         values, vectors = eigh(1 / (1 + 2j * math.pi * (turns[:, None] - turns)))
@@ -86,6 +96,16 @@ class CorrelatedChannel(Channel):
         self.distance_m, self.path_loss_exponent, self.tx_height_m = (distance_m, path_loss_exponent, tx_height_m)
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
+        """`H_k = Σ_n g_n e^{jφ_n} a_R(ψ_n) a_T(θ_n)ᴴ`.
+
+        Args:
+            count: How many realisations.
+            generator: The source of all randomness.
+            start: Unused: only a file has drops in an order.
+
+        Returns:
+            The channels, with their paths.
+        """
         users, paths = (count, self.system.num_users, 1), (count, self.system.num_users, self.num_paths)
         mean_angle = uniform(users, *self.sector_deg, generator).deg2rad()
         if self.first_user_deg is not None:
@@ -137,6 +157,16 @@ class ClusteredChannel(Channel):
         self.sector_deg = require_range("sector_deg", sector_deg, -90, 90)
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
+        """`H_k = Σ_c Σ_r g_cr a_R(ψ_c + δψ_cr) a_T(θ_c + δθ_cr)ᴴ`.
+
+        Args:
+            count: How many realisations.
+            generator: The source of all randomness.
+            start: Unused: only a file has drops in an order.
+
+        Returns:
+            The channels, with their paths.
+        """
         clusters = (count, self.system.num_users, self.num_clusters)
 
         def angles(low: float, high: float) -> Float[Tensor, "batch users paths"]:

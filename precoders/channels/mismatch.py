@@ -19,6 +19,15 @@ class NoMismatch(nn.Module):
     """Paths stay. Every mismatch gives `(δθ, δφ)` in radians for a shape `(batch, steps, users, paths)`."""
 
     def forward(self, shape: Shape, generator: torch.Generator) -> Increments:
+        """`δθ = δφ = 0`.
+
+        Args:
+            shape: `(batch, steps, users, paths)`.
+            generator: The source of all randomness.
+
+        Returns:
+            `(δθ, δφ)` of each path in each step, in radians.
+        """
         return torch.zeros((), dtype=torch.float64).expand(*shape, 2)
 
 
@@ -30,6 +39,15 @@ class Drift(nn.Module):
         self.step = BivariateGaussian.from_degrees(std_angle_deg, std_phase_deg, rho)
 
     def forward(self, shape: Shape, generator: torch.Generator) -> Increments:
+        """`δθ = σθ z₁` and `δφ = σφ (ρ z₁ + √(1 − ρ²) z₂)`, for standard normal z: equation (10).
+
+        Args:
+            shape: `(batch, steps, users, paths)`.
+            generator: The source of all randomness.
+
+        Returns:
+            `(δθ, δφ)` of each path in each step, in radians.
+        """
         return self.step.sample(shape, generator)
 
 
@@ -42,6 +60,15 @@ class Offset(nn.Module):
         self.limit = math.radians(max_deg)
 
     def forward(self, shape: Shape, generator: torch.Generator) -> Increments:
+        """`δθ ~ U(−Δθ, Δθ)` for each user, and `δφ = 0`.
+
+        Args:
+            shape: `(batch, steps, users, paths)`.
+            generator: The source of all randomness.
+
+        Returns:
+            `(δθ, δφ)` of each path in each step, in radians.
+        """
         angle = uniform((*shape[:-1], 1), -self.limit, self.limit, generator).expand(shape)
         return torch.stack([angle, torch.zeros_like(angle)], -1)
 
@@ -75,6 +102,15 @@ class Moving(nn.Module):
         self.speeds, self.dwell_steps = torch.tensor(speeds, dtype=torch.float64), dwell_steps
 
     def forward(self, shape: Shape, generator: torch.Generator) -> Increments:
+        """`(δθ, δφ) = speed · ((angle_rate · sin α, doppler · cos α) + drift)`.
+
+        Args:
+            shape: `(batch, steps, users, paths)`.
+            generator: The source of all randomness.
+
+        Returns:
+            `(δθ, δφ)` of each path in each step, in radians.
+        """
         batch, steps, users, paths = shape
         heading = uniform((batch, 1, users, paths), -math.pi, math.pi, generator)
         steady = torch.stack([heading.sin(), heading.cos()], -1) * self.rates

@@ -102,6 +102,16 @@ class FileChannel(Channel):
             )
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
+        """`H` = the file's entries times their scale.
+
+        Args:
+            count: How many realisations.
+            generator: The source of all randomness.
+            start: The first drop; `None` for drops at random. A pool's users are always drawn.
+
+        Returns:
+            The channels at each stored time, and which drops or users they are.
+        """
         if self.num_drops is None:
             index = torch.ones(count, self.size).multinomial(self.system.num_users, generator=generator)
         elif start is None:
@@ -173,6 +183,17 @@ class FileCSI(PerfectCSI):
         generator: torch.Generator,
         index: Int[Tensor, "batch ..."] | None = None,
     ) -> Measured:
+        """`Ĥ` = the estimate file's entries for the same drops or users.
+
+        Args:
+            snapshots: The true H at each sounding.
+            noise_var: The downlink's σ².
+            generator: For any noise.
+            index: The drops or users that a file gave.
+
+        Returns:
+            Ĥ at each sounding, and the error variance that the methods are told.
+        """
         assert index is not None
         estimate = self.file.read(index)[:, : self.history]
         if estimate.shape != snapshots.shape:

@@ -1,10 +1,8 @@
 """The channel models of 3GPP TR 38.901, drawn by Sionna."""
 
-import importlib
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from types import ModuleType
 from typing import Any, Literal, get_args
 
 import torch
@@ -14,6 +12,7 @@ from torch import Tensor
 
 from precoders.base.errors import InputError, require, require_range
 from precoders.base.linalg import phasor, positive, power
+from precoders.base.optional import sionna_phy
 from precoders.base.randomness import uniform
 from precoders.channels.base import Channel, ChannelDraw, without_squint
 from precoders.radio.panel import Panel
@@ -77,7 +76,7 @@ class TR38901Channel(Channel):
         if not 0.5e9 <= system.carrier_hz <= 100e9:
             raise InputError(f"system.carrier_hz is {system.carrier_hz:g}, but TR 38.901 covers 0.5e9 to 100e9")
         super().__init__(without_squint(system))
-        _sionna()
+        sionna_phy()
         self.models = models
         self.speed = speed_kmh / 3.6
         self.step_ms = step_ms
@@ -91,7 +90,17 @@ class TR38901Channel(Channel):
         self.bytes_per_step = _DROPS_AT_ONCE * system.num_users * system.num_rx * system.num_tx * _RAY_BYTES
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None, steps: int = 1) -> ChannelDraw:
-        """`count` drops at `steps` times: `H[s] = Σ_n a_n exp(−j 2π (f_s − f_c) τ_n)` of Sionna's taps."""
+        """`H[s] = Σ_n a_n exp(−j 2π (f_s − f_c) τ_n)` of Sionna's taps.
+
+        Args:
+            count: How many realisations.
+            generator: The source of all randomness.
+            start: Unused: only a file has drops in an order.
+            steps: How many times, `step_ms` apart.
+
+        Returns:
+            The channels at each time, without paths.
+        """
         band = self.system.band
         parts = []
         for first in range(0, count, _DROPS_AT_ONCE):
@@ -108,7 +117,7 @@ class TR38901Channel(Channel):
         return ChannelDraw(band.without_axis(snapshots, -4))
 
     def _urban(self, name: str, drops: int, steps: int, generator: torch.Generator) -> Impulses:
-        channel = _sionna().channel
+        channel = sionna_phy().channel
         kind = channel.tr38901.UMa if name == "uma" else channel.tr38901.UMi
         losses = {"o2i_model": "low", "enable_pathloss": self.path_loss, "enable_shadow_fading": self.path_loss}
         model = kind(**self._link(), **losses)
@@ -121,7 +130,7 @@ class TR38901Channel(Channel):
         links = drops * self.system.num_users
         bearing = uniform((links, 1), *self.sector_deg, generator).deg2rad()
         heading = phasor(uniform((links,), 0, 2 * math.pi, generator))
-        model = _sionna().channel.tr38901.CDL(
+        model = sionna_phy().channel.tr38901.CDL(
             name[-1].upper(),
             1e-9 * self.delay_spread_ns,
             bs_orientation=torch.nn.functional.pad(bearing, (0, 2)),
@@ -145,7 +154,7 @@ class TR38901Channel(Channel):
 
 def panel_array(panel: Panel, pattern: str, carrier_hz: float) -> Any:
     """The panel as Sionna's `PanelArray`."""
-    return _sionna().channel.tr38901.PanelArray(
+    return sionna_phy().channel.tr38901.PanelArray(
         num_rows_per_panel=panel.rows,
         num_cols_per_panel=panel.columns,
         polarization="single" if panel.polarizations == 1 else "dual",
@@ -158,18 +167,10 @@ def panel_array(panel: Panel, pattern: str, carrier_hz: float) -> Any:
     )
 
 
-def _sionna() -> ModuleType:
-    try:
-        with torch.random.fork_rng():  # its first import reseeds torch
-            return importlib.import_module("sionna.phy")
-    except ImportError as error:
-        raise InputError(f"channel=3gpp needs Sionna ({error}); run: pip install 'sionna-no-rt>=2.2'") from None
-
-
 @contextmanager
 def _seeded_sionna(generator: torch.Generator) -> Iterator[None]:
     """Sionna draws from a global generator. It follows ours here, and is then as the user left it."""
-    shared = _sionna().config.torch_rng("cpu")
+    shared = sionna_phy().config.torch_rng("cpu")
     state = shared.get_state()
     shared.manual_seed(int(torch.randint(2**32, (), generator=generator)))
     try:

@@ -45,7 +45,15 @@ class BayesEstimator(nn.Module):
         self.path_estimator = PathEstimator(system)
 
     def forward(self, observation: Observation) -> Estimate:
-        """The belief about the last sounding's channel. Earlier soundings add to what is known of its beams."""
+        """`Ĥ = Yᴴ (Φ R Φᴴ + σ² I)⁻¹ Φ R` for the fitted `R = Σ_g γ_g a_g a_gᴴ`, mixed with the sharp paths.
+
+        Args:
+            observation: Pilots `Yᴴ = H Φᴴ + Nᴴ`, or a given matrix, with the variance σ² of their noise. Earlier
+                soundings add to what is known of R.
+
+        Returns:
+            The last sounding's Ĥ with its error covariance, and with paths if there is drift.
+        """
         observation.check_fit(self.path_estimator.system)
         if observation.pilot_matrix is None and not observation.user_error_var.any():
             return self.path_estimator(observation)

@@ -41,6 +41,15 @@ class DriftModel(nn.Module):
         self.path_estimator = PathEstimator(system)
 
     def forward(self, estimate: Estimate, observation: Observation) -> Estimate:
+        """Equation (9): the means, spreads and correlation of the samples of `(δθ, δφ)`.
+
+        Args:
+            estimate: From any estimator.
+            observation: It has the calibration samples.
+
+        Returns:
+            The estimate with `drift` and `paths`, or without a drift where there is none.
+        """
         drift = estimate.drift or calibrated_drift(observation, self.band)
         if drift is None or not self.enabled:
             return replace(estimate, drift=None)

@@ -44,6 +44,14 @@ class GridOMP(nn.Module):
         self.system, self.oversampling, self.max_atoms = system, oversampling, max_atoms
 
     def forward(self, observation: Observation) -> Estimate:
+        """`Ĥ = Yᴴ B (Bᴴ B + σ² Γ⁻¹)⁻¹ Aᴴ` on the chosen beams A, with `B = Φ A` and prior powers Γ.
+
+        Args:
+            observation: Pilots `Yᴴ = H Φᴴ + Nᴴ`, or a given matrix, with the variance σ² of their noise.
+
+        Returns:
+            Ĥ, with a white error.
+        """
         observation.check_fit(self.system, band=False)
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:
@@ -76,6 +84,14 @@ class LMMSE(nn.Module):
         self.system, self.sector_deg = system, sector_deg
 
     def forward(self, observation: Observation) -> Estimate:
+        """`Ĥ = Yᴴ (Φ R Φᴴ + σ² I)⁻¹ Φ R`, for the sector's correlation R at the user's power.
+
+        Args:
+            observation: Pilots `Yᴴ = H Φᴴ + Nᴴ`, or a given matrix, with the variance σ² of their noise.
+
+        Returns:
+            Ĥ, with a white error.
+        """
         observation.check_fit(self.system, band=False)
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:

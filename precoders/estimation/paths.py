@@ -52,6 +52,14 @@ class PathEstimator(nn.Module):
         self.false_alarms = false_alarms
 
     def forward(self, observation: Observation) -> Estimate:
+        """`Ĥ = Σ_n g_n a(θ_n)ᴴ`, with the gains and angles that minimise `‖Yᴴ − Ĥ Φᴴ‖²`.
+
+        Args:
+            observation: Pilots `Yᴴ = H Φᴴ + Nᴴ`, or a given matrix, with the variance σ² of their noise.
+
+        Returns:
+            Ĥ with its paths, and a white error.
+        """
         observation.check_fit(self.system)
         sounding, noise, pilots = observation.sounding, observation.user_error_var, observation.pilot_matrix
         if pilots is None:

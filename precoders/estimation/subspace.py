@@ -37,7 +37,14 @@ class _SubspaceEstimator(nn.Module):
         self.max_paths = max_paths
 
     def forward(self, observation: Observation) -> Estimate:
-        """The estimate of the last sounding's channel."""
+        """`Ĥ = Σ_n g_n a(θ_n)ᴴ`, with angles from the signal subspace and gains by regularised least squares.
+
+        Args:
+            observation: Pilots `Yᴴ = H Φᴴ + Nᴴ`, or a given matrix, with the variance σ² of their noise.
+
+        Returns:
+            The last sounding's Ĥ, with a white error.
+        """
         observation.check_fit(self.system)
         band, panel, pilots = self.system.band, self.system.panel, observation.pilot_matrix
         if pilots is None and not observation.user_error_var.any():

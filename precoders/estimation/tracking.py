@@ -66,7 +66,15 @@ class Tracker(nn.Module):
         self.path_estimator = PathEstimator(system)
 
     def forward(self, observation: Observation, estimator: nn.Module) -> Estimate:
-        """The belief at the time of transmission. It has an error covariance where the estimator gives one."""
+        """`x_{t+1} = Σ_i c_i x_{t−i}` on each beam, repeated `lag` times.
+
+        Args:
+            observation: With `earlier` soundings.
+            estimator: What estimates each of them.
+
+        Returns:
+            The belief at the time of transmission. It has an error covariance where the estimator gives one.
+        """
         snapshots, last = self._history(observation, estimator)
         noise = last.error_var
         matrix, beam_errors = self._predict(snapshots, observation.lag)

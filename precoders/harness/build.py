@@ -55,10 +55,16 @@ def imported(name: Any, where: str) -> Any:
 def unknown(where: str, key: str, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the likeliest one meant."""
     known = sorted(known)
-    close = difflib.get_close_matches(key, known, 1)
+    close = closest(key, known)
     return InputError(
-        f"{where} is unknown; " + (f"did you mean {close[0]}?" if close else f"choose from: {', '.join(known)}")
+        f"{where} is unknown; " + (f"did you mean {close}?" if close else f"choose from: {', '.join(known)}")
     )
+
+
+def closest(key: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The likeliest name meant, in any letter case."""
+    names = {name.lower(): name for name in known}
+    return next((names[name] for name in difflib.get_close_matches(key.lower(), names, 1, cutoff)), None)
 
 
 def _hints(target: Callable[..., Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,15 +13,17 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from precoders.base.errors import InputError
+from precoders.base.version import __version__
 from precoders.harness import schema
+from precoders.harness.composition import CONFIG_DIR, explained, hydra_session
+from precoders.harness.words import arguments_of
 
-_PACKAGE = Path(__file__).parents[1]
-# The wheel carries the configs inside the package; in a checkout they lie beside it.
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_VERSION = f"hybrid-precoders {__version__}"
 
 
 def evaluate() -> None:
@@ -40,17 +43,19 @@ def report() -> None:
     merge = commands.add_parser("merge", help="join shards or the runs of a sweep into one table, figure and report")
     merge.add_argument("runs", type=Path, nargs="+", help="run folders, or folders that hold them")
     merge.add_argument("-o", "--output-dir", type=Path, required=True)
-    commands.add_parser("redraw", help="draw figures, tables and report again, without simulating").add_argument(
-        "run", type=Path
-    )
+    redraw = commands.add_parser("redraw", help="draw figures, tables and report again, without simulating")
+    redraw.add_argument("run", type=Path)
+    redraw.add_argument("changes", nargs="*", help="any of: style=paper names.dlp=DLP cdf=sum_rate")
+    parser.add_argument("--version", action="version", version=_VERSION)
     arguments = parser.parse_args()
     with _short_errors():
+        from precoders.harness.configs import look_changes
         from precoders.reports import publishing
 
         if arguments.command == "merge":
             publishing.merge(arguments.runs, arguments.output_dir)
         else:
-            publishing.redraw(arguments.run)
+            publishing.redraw(arguments.run, look_changes(arguments_of(arguments.changes)[0].overrides))
 
 
 def _evaluate(config: DictConfig) -> None:
@@ -71,10 +76,32 @@ def _train(config: DictConfig) -> None:
 
 
 def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
-    schema.register()
     gc.freeze()  # or each full collection walks all that torch has imported
-    sys.argv[:] = ["tracker=none" if word == "tracker=null" else word for word in sys.argv]  # Hydra has no null choice
-    hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+    if "--version" in sys.argv:
+        print(_VERSION)
+        return
+    arguments, sys.argv[1:] = arguments_of(sys.argv[1:])
+    sys.path.append(str(Path.cwd()))  # the user's own modules
+    schema.register()
+    # Hydra is told to raise its errors, so that they can be put in one line, unless the user asks for them whole.
+    whole_errors = "HYDRA_FULL_ERROR" in os.environ
+    os.environ.setdefault("HYDRA_FULL_ERROR", "1")
+    with _short_errors():
+        if arguments.help:
+            from precoders.harness.usage import usage
+
+            print(usage(name, arguments.config_dir), end="")
+            return
+        try:
+            hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+        except HydraException as error:
+            if whole_errors:
+                raise
+            with hydra_session(arguments.config_dir):
+                raise explained(error, name, arguments.overrides) from None
+        finally:
+            if not whole_errors:
+                del os.environ["HYDRA_FULL_ERROR"]
     gc.freeze()  # the interpreter would collect once more on its way out
 
 
@@ -90,3 +117,5 @@ def _short_errors() -> Iterator[None]:
             yield
         except (InputError, OSError) as error:
             sys.exit(f"error: {error}")
+        except KeyboardInterrupt:
+            sys.exit(130)

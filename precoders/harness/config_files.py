@@ -19,6 +19,7 @@ _ENDINGS = (".yaml", ".yml")
 _TWINS = {"model": "method", "method": "model"}
 _PACKAGE = re.compile(r"#\s*@package\s+(\S+)")
 _ABOVE_CONTENT = re.compile(r"(?:[^\S\n]*(?:---[^\S\n]*)?(?:#.*)?\n)*")
+_RANGE = re.compile(r"^(snr_db: +)([-\d.]+(?::[-\d.]+)+)", re.MULTILINE)  # YAML would take it for a time
 _FAULTS = {
     r"^ *([\w.]+:)?\u00a0": "has a no-break space, which YAML takes for a letter; retype it",
     r"^```": "is a code fence; remove it",
@@ -55,7 +56,7 @@ class _Source(FileConfigSource):
         if package is None and Path(config_path).parts[0] == "experiment":
             raise ConfigFileError(f"{path} lacks the line `# @package _global_`; put it at the top")
         try:
-            config = OmegaConf.create(text)
+            config = OmegaConf.create(_RANGE.sub(r'\1"\2"', text))
         except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
             raise ConfigFileError(f"{path} is not valid YAML: {_cause(text, error)}") from None
         header = {"package": package[1] if package else None}

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import json
+import math
 import re
 import shlex
 import warnings
@@ -10,7 +11,6 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, cast
 
 from hydra import compose
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
@@ -19,7 +19,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from precoders.base.errors import InputError
 from precoders.harness.build import unknown
+from precoders.harness.composition import composed, options
 from precoders.harness.schema import EvaluateConfig
+from precoders.harness.words import as_list, snr_values, too_much_work
 from precoders.radio.system import System
 from precoders.results.settings import CONTROL, Settings, flatten
 
@@ -32,6 +34,7 @@ class Experiment:
 
     Attributes:
         chosen: The dotted keys that were set on purpose, even if to their default.
+        optional: The methods that `compare=all` brought, which are left out where they cannot run.
     """
 
     name: str
@@ -39,6 +42,7 @@ class Experiment:
     figures: list[Settings] | None
     points: list[tuple[Settings, Settings]]
     chosen: frozenset[str] = frozenset()
+    optional: frozenset[str] = frozenset()
 
 
 def plain(config: DictConfig, schema: type | None = None) -> Settings:
@@ -78,6 +82,23 @@ def typed_settings(overrides: list[str]) -> Settings:
     return settings
 
 
+def look_changes(overrides: list[str]) -> Settings:
+    """What the words of a redraw change."""
+    try:
+        typed = typed_settings(overrides)
+    except HydraException:
+        raise InputError("redraw takes words such as style=paper names.dlp=DLP cdf=sum_rate") from None
+    changes: Settings = {"names": {}}
+    for key, value in typed.items():
+        if key.startswith("names."):
+            changes["names"][key.removeprefix("names.")] = value
+        elif key in ("style", "cdf"):
+            changes[key] = as_list(value) if key == "cdf" else value
+        else:
+            raise unknown(key, key, ("style", "names.LABEL", "cdf"))
+    return changes
+
+
 class Composer:
     """Reads config groups by name from Hydra's search path, which includes the user's `--config-dir`."""
 
@@ -94,18 +115,10 @@ class Composer:
         members = []
         for name in settings["suite"]:
             try:
-                member = compose(
-                    "evaluate", [f"experiment={name}", *settings["suite_overrides"], *passed], return_hydra_config=True
-                )
-            except HydraException as error:
-                raise InputError(f"experiment {name}: {str(error).splitlines()[0]}") from None
-            chosen = dict(member.hydra.runtime.choices)
-            keys = [field.name for field in fields(EvaluateConfig)]
-            members.append(
-                self._experiment(
-                    OmegaConf.masked_copy(member, keys), chosen, typed_settings(settings["suite_overrides"]) | typed
-                )
-            )
+                member, chosen = composed("evaluate", [f"experiment={name}", *settings["suite_overrides"], *passed])
+            except InputError as error:
+                raise InputError(f"experiment {name}: {error}") from None
+            members.append(self._experiment(member, chosen, typed_settings(settings["suite_overrides"]) | typed))
         return members
 
     def train_overrides(self, settings: Settings, channel: str) -> str:
@@ -137,6 +150,10 @@ class Composer:
                 raise InputError(f"sweep cannot vary {key}; set it directly")
             if key in typed:
                 warnings.warn(f"{key}={typed[key]} has no effect: this run sweeps it; change the sweep", stacklevel=1)
+        num_points = math.prod(map(len, sweep.values()))
+        num_snrs = len(as_list(snr_values(base["snr_db"], base["max_points"])))
+        if num_points * num_snrs > base["max_points"]:
+            raise too_much_work(f"this run has {num_points:,} point(s) at {num_snrs:,} SNR(s)", base["max_points"])
         points = []
         for values in itertools.product(*sweep.values()):
             varied, swept = copy.deepcopy(config), dict(zip(sweep, values, strict=True))
@@ -149,7 +166,8 @@ class Composer:
             _let_the_user_win(settings, choices["method"], typed, swept)
             points.append((swept, self._expand(settings, choices, {*typed, *swept})))
         chosen = frozenset({*typed, *sweep, *self._system_keys(choices)})
-        return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points, chosen)
+        optional = frozenset(options("method") if _wants_all(base["compare"]) else ()) - {*as_list(base["compare"])}
+        return Experiment(choices.get("experiment") or "run", base["title"], base["figures"], points, chosen, optional)
 
     def _system_keys(self, choices: dict[str, Any]) -> list[str]:
         """The keys of `system` that the experiment's own file sets. Only a channel file can contradict them."""
@@ -163,7 +181,11 @@ class Composer:
 
         `asked` has the keys that the command line or a sweep sets.
         """
-        primary, named, compared = settings.pop("method"), settings.pop("method_name"), settings.pop("compare")
+        primary, named = settings.pop("method"), settings.pop("method_name")
+        compared = list(map(str, as_list(settings.pop("compare"))))
+        if _wants_all(compared):
+            compared = [name for name in (*compared, *options("method")) if name not in ("all", choices["method"])]
+        settings["snr_db"] = snr_values(settings["snr_db"], settings["max_points"])
         if named in compared and named != choices["method"]:
             raise InputError(f"method_name {named!r} is in compare too; choose another name")
         first, changes = named or choices["method"], settings["methods"]
@@ -215,13 +237,16 @@ class Composer:
 
     def _load(self, group: str, name: str) -> Settings:
         if (group, name) not in self._loaded:
-            options = GlobalHydra.instance().config_loader().get_group_options(group)
-            if name not in options:
-                raise unknown(f"{group} {name!r}", str(name), options)
+            if name not in options(group):
+                raise unknown(f"{group} {name!r}", str(name), options(group))
             # A channel config may override other groups, which only a whole config has.
             config = compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
             self._loaded[group, name] = cast(Settings, OmegaConf.to_container(config[group]))
         return copy.deepcopy(self._loaded[group, name])
+
+
+def _wants_all(compare: Any) -> bool:
+    return "all" in as_list(compare) and "all" not in options("method")
 
 
 def _set_for_all(group: str, name: str, methods: dict[str, Settings]) -> None:

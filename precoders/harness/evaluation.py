@@ -1,5 +1,6 @@
 """An evaluation run: plan everything, compute the chunks that are missing, and publish."""
 
+import math
 import shutil
 import sys
 import warnings
@@ -17,25 +18,35 @@ from tqdm import tqdm
 from precoders.base.atomic import atomic, write_text
 from precoders.base.errors import InputError
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, Experiment, override, typed_settings
-from precoders.harness.planning import Plan, plan
+from precoders.harness.configs import Composer, Experiment, override, plain, typed_settings
+from precoders.harness.planning import Modules, Plan, plan
+from precoders.harness.words import as_list
 from precoders.radio.system import System
 from precoders.reports import publishing
 from precoders.reports.figure_spec import FigureSpec
+from precoders.reports.looks import Look
 from precoders.results import store
 from precoders.results.migration import completed
 from precoders.results.settings import CONTROL, Settings
 from precoders.signals.precoding import Precoding
 
 
-def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], folder: Path) -> None:
+def evaluate(
+    config: DictConfig, choices: dict[str, Any], overrides: list[str], folder: Path, modules: Modules | None = None
+) -> None:
     """Run a composed config into `folder`. `choices` and `overrides` are Hydra's record of the command line."""
-    composer = Composer()
+    composer, modules = Composer(), modules or {}
     experiments = composer.experiments(config, choices, overrides)
     if config.resume:
         experiments = _as_started(folder, overrides) or experiments
-    plans = [[plan(settings, composer, item.chosen) for _, settings in item.points] for item in experiments]
-    manifest = store.new_manifest(config.title, list(map(_record, experiments, plans)), overrides=overrides)
+    look = {key: plain(config)[key] for key in ("style", "names", "cdf")}
+    look["cdf"] = as_list(look["cdf"])
+    Look(look["style"])
+    for _, settings in (point for item in experiments for point in item.points):
+        settings["methods"] |= {label: {"from_python": _class_name(module)} for label, module in modules.items()}
+    print(_amount_of_work(experiments), flush=True)
+    plans = [[plan(settings, composer, item, modules) for _, settings in item.points] for item in experiments]
+    manifest = store.new_manifest(config.title, list(map(_record, experiments, plans)), overrides=overrides, look=look)
     _open(folder, manifest, plans, config)
     for text in dict.fromkeys(text for group in plans for point in group for text in point.descriptions):
         print(text)
@@ -69,7 +80,7 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
             f"Stopped. Go on with the same command and: resume=true {override('output_dir', str(folder))}",
             file=sys.stderr,
         )
-        sys.exit(130)
+        raise
     except InputError:
         if not any((folder / "chunks").iterdir()):  # nothing was computed, so a corrected command may reuse the folder
             shutil.rmtree(folder / "tensors", ignore_errors=True)
@@ -83,6 +94,20 @@ def evaluate(config: DictConfig, choices: dict[str, Any], overrides: list[str], 
         publishing.publish(folder, manifest, store.read_chunks(folder))
     else:
         print(f"Shard {config.shard} has no chunk to compute; a smaller chunk_size would give it some.")
+
+
+def _class_name(module: object) -> str:
+    return getattr(module, "__qualname__", type(module).__qualname__)
+
+
+def _amount_of_work(experiments: list[Experiment]) -> str:
+    """A file may have fewer drops than were asked for, so it is a bound."""
+    points = [settings for item in experiments for _, settings in item.points]
+    factors = [(len(x["methods"]), len(as_list(x["snr_db"])), x["num_realizations"]) for x in points]
+    parts = f"{len(points):,} point(s)"
+    if len(set(factors)) == 1:
+        parts += " × {} method(s) × {} SNR(s) × {:,} realisations".format(*factors[0])
+    return f"Work: {parts}, up to {sum(map(math.prod, factors)):,} precoders"
 
 
 def _as_started(folder: Path, overrides: list[str]) -> list[Experiment] | None:
@@ -153,7 +178,7 @@ def _open(folder: Path, manifest: Settings, plans: list[list[Plan]], config: Dic
 def _identity(manifest: Settings) -> Settings:
     """All that decides a run's numbers, under the keys that a user knows."""
     points = [(item["name"], point) for item in manifest["experiments"] for point in item["points"]]
-    identity: Settings = {"the list of methods": [list(point["settings"]["methods"]) for _, point in points]}
+    identity: Settings = {store.METHODS: [list(point["settings"]["methods"]) for _, point in points]}
     for place, (name, point) in enumerate(points):
         values = completed(point["settings"]) | {"the hash of the files read": point["inputs"], "max_memory_gb": None}
         identity |= {f"{name}[{place}]": values} if len(points) > 1 else values

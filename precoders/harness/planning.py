@@ -1,10 +1,12 @@
 """Checking and building one point of a run, before any work."""
 
+import copy
+import hashlib
 import inspect
 import sys
 import warnings
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -14,7 +16,7 @@ from precoders.base.errors import InputError, SettingError, require
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scenario
 from precoders.harness.build import build, imported
-from precoders.harness.configs import Composer
+from precoders.harness.configs import Composer, Experiment
 from precoders.harness.memory import chunk_size
 from precoders.harness.world import build_channel, build_scenario, build_world
 from precoders.learning.weights import load_weights
@@ -24,6 +26,8 @@ from precoders.metrics.standard import StandardMetrics
 from precoders.radio.system import System
 from precoders.results.settings import Settings
 from precoders.studies.setup import Setup
+
+Modules = Mapping[str, nn.Module | Callable[[System], nn.Module]]  # methods from Python, by label
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,16 @@ class Plan:
     fixed_sizes: dict[str, int]
 
 
-def plan(settings: Settings, composer: Composer, chosen: Collection[str] = ()) -> Plan:
-    """Build everything that the settings name. `chosen` has the keys that the user or an experiment set."""
+def plan(settings: Settings, composer: Composer, experiment: Experiment, modules: Modules) -> Plan:
+    """Build everything that the settings name, and take out of them any optional method that cannot run."""
     snr_db = _checked(settings)
     dtype, device = getattr(torch, settings["dtype"]), _device(settings["device"])
     places = {label: f"methods.{label}" if place else "method" for place, label in enumerate(settings["methods"])}
-    digital = all(is_digital(node, places[label]) for label, node in settings["methods"].items())
-    channel = build_channel(settings, chosen, digital)
+    digital = all(
+        getattr(modules[label], "digital", False) is True if label in modules else is_digital(node, places[label])
+        for label, node in settings["methods"].items()
+    )
+    channel = build_channel(settings, experiment.chosen, digital)
     system, count = channel.system, min(settings["num_realizations"], channel.num_drops or sys.maxsize)
     size = chunk_size(settings, channel, dtype, count * len(snr_db))
     world = build_world(settings, channel, settings["channel_name"], composer)
@@ -59,8 +66,19 @@ def plan(settings: Settings, composer: Composer, chosen: Collection[str] = ()) -
     power_model = build(settings["power_model"], "power_model", PowerModel)
     context = {"system": system, "power_model": power_model, "provenance": world.provenance}
     methods = {}
-    for label, node in settings["methods"].items():
-        methods[label] = build_method(node, places[label], context).to(device).eval()
+    for place, (label, node) in enumerate(list(settings["methods"].items())):
+        try:
+            method = (
+                _given(label, modules[label], system)
+                if label in modules
+                else build_method(node, places[label], context)
+            )
+            methods[label] = method.to(device).eval()
+        except InputError as error:
+            if not place or label not in experiment.optional:
+                raise
+            warnings.warn(f"compare=all leaves out {label}: {error}", stacklevel=1)
+            del settings["methods"][label]
     _warn_of_unequal_tracking(scenario, methods)
     probes: list[nn.Module] = [StandardMetrics(power_model, settings["outage_db"])]
     probes += [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
@@ -88,6 +106,23 @@ def _warn_of_unequal_tracking(scenario: Scenario, methods: dict[str, nn.Module])
             f"tracker's gain; +methods.{untracked[0]}.tracker=doppler gives it the same tracker",
             stacklevel=1,
         )
+
+
+def _given(label: str, given: nn.Module | Callable[[System], nn.Module], system: System) -> nn.Module:
+    """A module from Python, or one that a function makes for this system. It is known by its weights."""
+    module = copy.deepcopy(given) if isinstance(given, nn.Module) else given(system) if callable(given) else None
+    if not isinstance(module, nn.Module):
+        raise InputError(f"methods[{label!r}] must be an nn.Module, or a function from a System to one")
+    own = getattr(module, "system", None)
+    for name, value in asdict(own).items() if isinstance(own, System) else ():
+        if name != "beam_squint" and value != getattr(system, name):
+            raise InputError(
+                f"methods[{label!r}] was made for {name}={value}, but the run has {getattr(system, name)}; "
+                f"add system.{name}={value}, or pass a function from a System to the module"
+            )
+    weights = b"".join(value.numpy(force=True).tobytes() for value in module.state_dict().values())
+    module.fingerprint = hashlib.sha256(weights).hexdigest()  # type: ignore[assignment]
+    return module
 
 
 def build_method(node: Any, where: str, context: dict[str, Any], warn_untrained: bool = True) -> nn.Module:

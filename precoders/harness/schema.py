@@ -28,7 +28,7 @@ class EvaluateConfig(_Shared):
 
     method: dict[str, Any] = MISSING
     method_name: str | None = None
-    compare: list[str] = MISSING
+    compare: Any = MISSING
     methods: dict[str, Any] = field(default_factory=dict)
     estimator: Any = None
     tracker: Any = None
@@ -44,7 +44,11 @@ class EvaluateConfig(_Shared):
     probes: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, Any] = field(default_factory=dict)
     figures: list[Any] | None = None
+    style: str = MISSING
+    names: dict[str, Any] = field(default_factory=dict)
+    cdf: Any = None
     title: str = MISSING
+    max_points: int = MISSING
     suite: list[str] = MISSING
     suite_overrides: list[str] = MISSING
     dtype: str = MISSING

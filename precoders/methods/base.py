@@ -36,6 +36,14 @@ class Method(nn.Module):
         self.estimator = estimator or PathEstimator(system)
 
     def forward(self, observation: Observation) -> Precoding:
+        """`design(prepare(observation), σ²)`.
+
+        Args:
+            observation: All that the method may know.
+
+        Returns:
+            `F = F_RF F_BB` with `‖F‖_F² ≤ 1`, and its combiner and estimate.
+        """
         return self.design(self.prepare(observation), observation.noise_var)
 
     def prepare(self, observation: Observation) -> Any:
@@ -81,4 +89,13 @@ class Bound(nn.Module):
     digital = True
 
     def forward(self, channel: Complex[Tensor, "... users rx tx"], noise_var: float) -> Float[Tensor, "..."]:
+        """A rate that `Σ_k R_k` cannot pass.
+
+        Args:
+            channel: The true H.
+            noise_var: σ² at each receive antenna.
+
+        Returns:
+            That rate in bit/s/Hz.
+        """
         raise NotImplementedError

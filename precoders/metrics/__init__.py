@@ -1,9 +1,18 @@
 """Scores of a precoder on the true channel. The names here are the public probes."""
 
 from precoders.metrics.ber import BitErrorRate
+from precoders.metrics.bler import BlockErrorRate
 from precoders.metrics.patterns import BeamPattern
 from precoders.metrics.standard import ErrorDistribution
 from precoders.metrics.trial import Measurement, Probe
 from precoders.metrics.worst_case import WorstCaseSINR
 
-__all__ = ["BeamPattern", "BitErrorRate", "ErrorDistribution", "Measurement", "Probe", "WorstCaseSINR"]
+__all__ = [
+    "BeamPattern",
+    "BitErrorRate",
+    "BlockErrorRate",
+    "ErrorDistribution",
+    "Measurement",
+    "Probe",
+    "WorstCaseSINR",
+]

@@ -8,9 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from precoders.base.errors import require
-from precoders.base.linalg import positive, power
-from precoders.base.randomness import complex_normal
 from precoders.metrics.downlink import Downlink
+from precoders.metrics.symbols import SymbolLink
 from precoders.metrics.trial import Measurement, Probe, Trial
 
 _BLOCK = 128  # symbols for each stream between two looks at the error count
@@ -35,6 +34,14 @@ class BitErrorRate(Probe):
         self.levels, self.errors, self.max_symbols = math.isqrt(order), errors, max_symbols
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
+        """`ber = wrong bits / bits sent`.
+
+        Args:
+            trial: The precoder, with the true channel.
+
+        Returns:
+            `ber` and `bits`, for each realisation.
+        """
         errors, bits = self.count(trial.downlink, trial.generator)
         yield Measurement("ber", errors / bits)
         yield Measurement("bits", torch.full_like(errors, bits))
@@ -42,11 +49,9 @@ class BitErrorRate(Probe):
     def count(self, downlink: Downlink, generator: torch.Generator) -> tuple[Float[Tensor, " batch"], int]:
         """The bit errors of each realisation, and the bits sent in each."""
         levels, subcarriers = self.levels, downlink.band.size
-        received = downlink.received.flatten(0, -4)
-        filters = downlink.filters().flatten(0, -4)
-        batch, users, num_rx, streams = received.shape
-        gain = (filters @ received).flatten(1, 2).diagonal(dim1=-2, dim2=-1)[..., None]
-        equalizer, colouring = gain.conj() / positive(power(gain)), torch.linalg.cholesky(downlink.noise.flatten(0, -4))
+        link = SymbolLink(downlink)
+        received = link.received
+        batch, streams = len(received), received.shape[-1]
         half_gap, width = math.sqrt(1.5 / (levels**2 - 1)), levels.bit_length() - 1
         errors, sent = received.real.new_zeros(batch), 0
         most = math.ceil(self.max_symbols / subcarriers)
@@ -54,8 +59,7 @@ class BitErrorRate(Probe):
             size = min(math.ceil(_BLOCK / subcarriers), most - sent)
             level = torch.randint(levels, (batch, streams, size, 2), generator=generator).to(received.device)
             symbols = torch.view_as_complex((2 * level - (levels - 1)).double() * half_gap)
-            noise = colouring @ complex_normal((batch, users, num_rx, size), generator).to(received)
-            detected = (filters @ (received @ symbols[:, None] + noise)).flatten(1, 2) * equalizer
+            detected = link(symbols, generator)
             decided = ((torch.view_as_real(detected) / half_gap + levels - 1) / 2).round().clamp(0, levels - 1).long()
             wrong = (level ^ level >> 1) ^ (decided ^ decided >> 1)
             errors += sum((wrong >> bit & 1).sum((1, 2, 3)) for bit in range(width))

@@ -77,6 +77,14 @@ class BeamPattern(Probe):
         self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
+        """`|a(θ)ᴴ f|²` for the first stream's beam f.
+
+        Args:
+            trial: The precoder, with the true channel.
+
+        Returns:
+            The pattern and its figures, for each realisation.
+        """
         panel, band = trial.system.panel, trial.system.band
         middle = band.size // 2
         beam = band.with_axis(trial.precoding.matrix, -3)[:, middle, :, 0]

@@ -26,6 +26,14 @@ class StandardMetrics(Probe):
         self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
+        """`R_k = log2 det(I + Q_k⁻¹ H_k F_k F_kᴴ H_kᴴ)`, and what follows from it.
+
+        Args:
+            trial: The precoder, with the true channel.
+
+        Returns:
+            The metrics of docs/running.md, for each realisation.
+        """
         yield from (Measurement(*item) for item in (trial.precoding.stats | self._values(trial)).items())
 
     def _values(self, trial: Trial) -> dict[str, Float[Tensor, " batch"]]:
@@ -81,6 +89,14 @@ class ErrorDistribution(Probe):
     """`error_cdf`: the share of users whose NMSE is at most `threshold_db`."""
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
+        """The share of the users with `‖Ĥ_k − H_k‖² / ‖H_k‖²` at most each threshold.
+
+        Args:
+            trial: The precoder, with the true channel.
+
+        Returns:
+            `error_cdf` for each realisation; nothing for a method without an estimate.
+        """
         if (estimate := trial.precoding.estimate) is not None:
             truth = trial.scene.channel if estimate.predicted else trial.scene.snapshots[:, -1]
             band = trial.system.band

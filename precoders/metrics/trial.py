@@ -49,4 +49,12 @@ class Probe(nn.Module):
     """A set of metrics. It may see the truth, since nothing flows back to the method."""
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
+        """One `Measurement(metric, values)` for each metric.
+
+        Args:
+            trial: The precoder, with the true channel.
+
+        Returns:
+            Their values, for each realisation.
+        """
         raise NotImplementedError

@@ -33,6 +33,14 @@ class WorstCaseSINR(Probe):
         self.outage_level = 10 ** (outage_db / 10)
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:
+        """`min SINR(δθ)` over `|δθ| ≤ max_deg`, for the first stream.
+
+        Args:
+            trial: The precoder, with the true channel.
+
+        Returns:
+            It and its outage against the INR, for each realisation.
+        """
         paths, designed = trial.paths, trial.downlink.designed is not None
         band, dac_bits = trial.system.band, trial.system.dac_bits
         worst = trial.downlink.noise.real.new_full((len(paths.angles), len(self.inr_db)), torch.inf)

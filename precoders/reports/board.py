@@ -1,4 +1,7 @@
-"""TensorBoard: one run for each method, with shared tags, so that their curves overlay."""
+"""TensorBoard: one run for each method, with shared tags, so that their curves overlay.
+
+It sorts tags by name, so all but the sum rate are under names that come after that.
+"""
 
 import shutil
 from collections import defaultdict
@@ -21,26 +24,28 @@ def write_events(folder: Path, experiments: list[tuple[Settings, list[Row]]], dr
     shutil.rmtree(folder, ignore_errors=True)
     runs: dict[Path, list[Event]] = defaultdict(list)
     for experiment, rows in experiments:
-        root = folder / file_name(experiment["name"]) if len(experiments) > 1 else folder
+        in_suite = len(experiments) > 1
+        plotted = {"sum_rate", *(metric for figure in experiment["figures"] for metric in figure["metrics"])}
+        rows = [row for row in rows if row.metric in plotted or not (in_suite or row.metric.startswith("user_rate_"))]
         for method in dict.fromkeys(row.method for row in rows):
-            own = [row for row in rows if row.method == method]
-            runs[root / file_name(method)] += [
-                _hparams(experiment, method, folder.resolve().parent.name),
-                *_scalars(own),
-            ]
+            events = runs[folder / file_name(method)]
+            events += [] if in_suite else [_hparams(experiment, method, folder.resolve().parent.name)]
+            events += _scalars([row for row in rows if row.method == method], experiment["name"], in_suite)
     for drawing in drawings:
         width, height = (int.from_bytes(drawing.png[start : start + 4]) for start in (16, 20))
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=drawing.png)
-        runs[folder / "figures"].append(Event(summary=Summary(value=[Summary.Value(tag=drawing.name, image=image)])))
+        value = Summary.Value(tag=f"views/{drawing.name}", image=image)
+        runs[folder / "figures"].append(Event(summary=Summary(value=[value])))
     for path, events in runs.items():
         writer = EventFileWriter(str(path.resolve()), max_queue_size=len(events))
-        for event in events:
+        # TensorBoard takes a step that goes back for a restart, and drops what came before it.
+        for event in sorted(events, key=lambda event: event.step):
             event.wall_time = path.stat().st_mtime
             writer.add_event(event)
         writer.close()
 
 
-def _scalars(rows: list[Row]) -> list[Event]:
+def _scalars(rows: list[Row], experiment: str, curves_only: bool) -> list[Event]:
     """Steps are whole numbers. Whole values of the abscissa are the steps of the plain tag; where there are
     others too, a second tag has them all, multiplied by 1000.
     """
@@ -53,17 +58,19 @@ def _scalars(rows: list[Row]) -> list[Event]:
             x = "snr_db"
         others = [name for name in varying(members) if name != x]
         whole = all(float(row.columns[x]).is_integer() for row in members)
+        names = [metric, *([] if experiment == "run" else [experiment])]
+        stem = "/".join(names if metric == "sum_rate" else ["supporting", *names[::-1]])
         for row in members:
             suffix = "".join(f", {name}={show(row.columns.get(name))}" for name in others)
             if float(row.columns[x]).is_integer():
-                curves[f"{metric}/vs_{x}{suffix}"].append((round(row.columns[x]), row.mean))
+                curves[f"{stem}/vs_{x}{suffix}"].append((round(row.columns[x]), row.mean))
             if not whole:
-                curves[f"{metric}/vs_{x}_x1000{suffix}"].append((round(1000 * row.columns[x]), row.mean))
-    # TensorBoard takes a step that goes back for a restart, and drops what came before it.
-    points = sorted((step, tag, mean) for tag, curve in curves.items() for step, mean in curve)
+                curves[f"{stem}/vs_{x}_x1000{suffix}"].append((round(1000 * row.columns[x]), row.mean))
     return [
         Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=mean)]))
-        for step, tag, mean in points
+        for tag, curve in curves.items()
+        for step, mean in curve
+        if len(curve) > 1 or not curves_only
     ]
 
 

@@ -1,7 +1,10 @@
 """What a config may say about a figure."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+from precoders.results.rows import Row
+from precoders.studies.series import Series
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,9 @@ class FigureSpec:
             else the SNR if it varies, else the first swept setting.
         x_metric: A metric to plot against in place of `x`, along which the points are joined.
         methods: The methods to show; `None` for all.
+        cdf: Draw each metric's distribution over the realisations. Of more than three SNRs it takes the one
+            nearest to 10 dB.
+        where: Show only these values of some columns, as in `{snr_db: 20}`.
     """
 
     name: str
@@ -25,3 +31,16 @@ class FigureSpec:
     xscale: Literal["linear", "log", "symlog"] = "linear"
     yscale: Literal["linear", "log"] = "linear"
     ymin: float | None = None
+    cdf: bool = False
+    where: dict[str, Any] | None = None
+
+    @classmethod
+    def cdf_of(cls, metric: str) -> "FigureSpec":
+        """The figure that `cdf=metric` adds."""
+        return cls(f"cdf_{metric}", [metric], cdf=True)
+
+    def selects(self, item: Row | Series) -> bool:
+        """Whether it shows this method and this point."""
+        return (self.methods is None or item.method in self.methods) and (
+            self.where or {}
+        ).items() <= item.columns.items()

@@ -1,8 +1,5 @@
-"""How metrics, settings and methods look in figures and tables."""
+"""Metrics and settings in words, for figures and tables."""
 
-import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.ticker import EngFormatter
@@ -38,6 +35,9 @@ _LABELS = {
     "joint_entropy": "Joint entropy (nat)",
     "time_ms": "Time (ms)",
     "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "goodput": "Goodput (bit/s/Hz)",
+    "user_rate": "A user's rate (bit/s/Hz)",
     "error_cdf": "Share of users",
     "pattern_db": "Mean gain (dB of the peak)",
     "beamwidth_deg": "Half-power beamwidth (°)",
@@ -82,48 +82,9 @@ _STAGES = {
 }
 
 
-@dataclass(frozen=True)
-class Style:
-    """A method's look. Marker and dashes tell methods apart without colour."""
-
-    color: str
-    marker: str
-    dashes: Any
-
-
-_STYLES = {
-    "proposed": Style("#0072B2", "o", "-"),
-    "robust": Style("#000000", "D", "--"),
-    "dlp": Style("#D55E00", "s", "-."),
-    "dbp": Style("#009E73", "^", ":"),
-    "dbp_full": Style("#005A40", "2", (0, (4, 1, 1, 1, 1, 1))),
-    "dbp_rate": Style("#8C6D00", "v", (0, (3, 1))),
-    "wmmse": Style("#CC79A7", "x", (0, (6, 2))),
-    "dpc": Style("#777777", "_", (0, (1, 3))),
-    "mrt": Style("#A6761D", "1", "-"),
-    "zf": Style("#56B4E9", "3", "--"),
-    "rzf": Style("#7570B3", "+", "-."),
-    "phased_zf": Style("#E69F00", "<", (0, (3, 1, 1, 1, 1, 1))),
-    "omp": Style("#882255", ">", (0, (2, 2))),
-    "altmin": Style("#9467BD", "P", (0, (5, 1, 1, 1))),
-    "codebook": Style("#E69F00", "*", (0, (2, 1))),
-    "unfolded": Style("#117733", "h", (0, (4, 1, 1, 1, 1, 1))),
-    "pe_altmin": Style("#44AA99", "d", (0, (1, 1, 4, 1))),
-    "sohrabi_yu": Style("#B2182B", "p", (0, (7, 2, 2, 2))),
-}
-_SPARE_COLORS = ("#AA4499", "#999933", "#332288", "#CC6677", "#117733", "#6699CC", "#661100")
-_SPARE_MARKERS = ("X", "*", "h", "p", "d", "8")
-_SPARE_DASHES = ((0, (4, 2)), (0, (1, 1)), (0, (6, 1, 1, 1)), "-", (0, (8, 3)))
-
-
 def label(name: str) -> str:
     """A metric or a setting in words, with its unit."""
     return _LABELS.get(name, name)
-
-
-def named(method: str, notes: dict[str, str]) -> str:
-    """A method's label, with its note if it has one."""
-    return f"{method} ({notes[method]})" if method in notes else method
 
 
 def stage_name(method: dict[str, Any], group: str) -> str:
@@ -148,9 +109,3 @@ def setting_value(name: str, value: Any) -> str:
     if name.endswith("_hz") and type(value) in (int, float):
         return EngFormatter(sep=" ")(value)
     return "∞" if value is None and name.endswith("_bits") else show(value)
-
-
-def styles(methods: Iterable[str]) -> dict[str, Style]:
-    """A fixed style for each built-in method, and the next spare one for any other."""
-    spare = map(Style, *map(itertools.cycle, (_SPARE_COLORS, _SPARE_MARKERS, _SPARE_DASHES)))
-    return {method: _STYLES.get(method) or next(spare) for method in dict.fromkeys(methods)}

@@ -13,16 +13,17 @@ import yaml
 
 from precoders.base.atomic import atomic, write_text
 from precoders.base.errors import InputError
-from precoders.reports import board, labels, verdicts
+from precoders.reports import board, verdicts
 from precoders.reports.claims import CLAIMS
 from precoders.reports.figure_spec import FigureSpec
-from precoders.reports.figures import Drawing, draw
+from precoders.reports.figures import Drawing, drawing, plot
+from precoders.reports.looks import Look, Style, styles
 from precoders.reports.tables import Table, detail_table, metric_table
 from precoders.results import store
 from precoders.results.merging import merged
+from precoders.results.reading import of_experiment, reference, stored_series, with_differences
 from precoders.results.rows import (
     Row,
-    differences,
     joined,
     read_results,
     read_table,
@@ -62,26 +63,38 @@ class _Section:
 def publish(folder: Path, manifest: Settings, parts: list[Series]) -> None:
     """Summarise the chunks, and present the result."""
     series, experiments = joined(parts), manifest["experiments"]
-    references = {item["name"] if len(experiments) > 1 else None: _reference(item) for item in experiments}
-    rows = summarize([*series, *differences(series, references)])
+    rows = summarize(with_differences(series, manifest))
     write_results(folder / "results.csv", rows)
     named = [replace(item, columns={"experiment": experiments[0]["name"]} | item.columns) for item in series]
     if table := verdicts.judge(CLAIMS, named, _departures(manifest)):
         write_table(folder / "claims.csv", table)
     _warn_of_idle_sweeps(manifest, rows)
-    _present(folder, manifest, rows)
+    _present(folder, manifest, rows, series)
 
 
 def merge(roots: list[Path], folder: Path) -> None:
     """Publish all runs under `roots` as one, in `folder`."""
     manifest, series = merged(roots)
     store.claim(folder, manifest)
+    store.write_merged(folder, series)
     publish(folder, manifest, series)
 
 
-def redraw(folder: Path) -> None:
-    """Present a run again from its results.csv."""
-    _present(folder, store.read_manifest(folder), read_results(folder / "results.csv"))
+def redraw(folder: Path, changes: Settings | None = None) -> None:
+    """Present a run again from its results.csv, with any `changes` to its `style`, `names` and `cdf`."""
+    manifest = store.read_manifest(folder)
+    stored, changes = manifest.get("look", {}), changes or {}
+    manifest["look"] = stored | changes | {"names": stored.get("names", {}) | changes.get("names", {})}
+    specs = [spec for experiment in manifest["experiments"] for spec in experiment["figures"]]
+    needs_values = manifest["look"].get("cdf") or any(spec.get("cdf") for spec in specs)
+    series = stored_series(folder, manifest) if needs_values else []
+    _present(folder, manifest, read_results(folder / "results.csv"), series)
+
+
+def look_of(manifest: Settings, experiment: Settings) -> Look:
+    """As the run's config, or a redraw, has it."""
+    chosen = manifest.get("look", {})
+    return Look(chosen.get("style", "screen"), chosen.get("names", {}), experiment["notes"])
 
 
 def _departures(manifest: Settings) -> list[str]:
@@ -93,7 +106,7 @@ def _departures(manifest: Settings) -> list[str]:
 def _warn_of_idle_sweeps(manifest: Settings, rows: list[Row]) -> None:
     """A setting that nothing reads would give equal rows under different labels."""
     for experiment in manifest["experiments"]:
-        own = [row for row in rows if row.columns.get("experiment", experiment["name"]) == experiment["name"]]
+        own = of_experiment(rows, experiment["name"])
         for key in experiment["points"][0]["swept"]:
             outcomes = defaultdict(list)
             for row in own:
@@ -103,26 +116,26 @@ def _warn_of_idle_sweeps(manifest: Settings, rows: list[Row]) -> None:
                 warnings.warn(f"the sweep of {key} changed no result; check that this run uses it", stacklevel=1)
 
 
-def _reference(experiment: Settings) -> str:
-    return next(iter(experiment["points"][0]["settings"]["methods"]))
-
-
-def _present(folder: Path, manifest: Settings, rows: list[Row]) -> None:
-    experiments, styles = manifest["experiments"], labels.styles(row.method for row in rows)
+def _present(folder: Path, manifest: Settings, rows: list[Row], series: list[Series]) -> None:
+    experiments, method_styles = manifest["experiments"], styles(row.method for row in rows)
+    if unused := manifest.get("look", {}).get("names", {}).keys() - method_styles.keys():
+        warnings.warn(f"names has {', '.join(sorted(unused))}, which this run has not", stacklevel=1)
+    series = with_differences(series, manifest)
     sections = []
     for experiment in experiments:
-        own = [row for row in rows if len(experiments) == 1 or row.columns.get("experiment") == experiment["name"]]
-        if own:
-            sections.append(_section(experiment, own, styles, prefixed=len(experiments) > 1))
+        if own := of_experiment(rows, experiment["name"]):
+            sections.append(
+                _section(manifest, experiment, own, of_experiment(series, experiment["name"]), method_styles)
+            )
     drawings, tables = [d for s in sections for d in s.drawings], [t for s in sections for t in s.tables]
     claims = None
     if (folder / "claims.csv").exists():
         lines = read_table(folder / "claims.csv")
         claims = Table("claims", verdicts.TITLE, [list(lines[0]), *(list(line.values()) for line in lines)])
         tables.append(claims)
-    for drawing in drawings:
-        for suffix, content in (("png", drawing.png), ("pdf", drawing.pdf)):
-            with atomic(folder / "figures" / f"{store.file_name(drawing.name)}.{suffix}") as file:
+    for item in drawings:
+        for suffix, content in (("png", item.png), ("pdf", item.pdf)):
+            with atomic(folder / "figures" / f"{store.file_name(item.name)}.{suffix}") as file:
                 file.write(content)
     for table in tables:
         write_text(folder / "tables" / f"{store.file_name(table.name)}.tex", table.latex())
@@ -142,20 +155,25 @@ def _present(folder: Path, manifest: Settings, rows: list[Row]) -> None:
     print(f"Results, figures and report.html: {folder}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
-def _section(experiment: Settings, rows: list[Row], styles: dict[str, labels.Style], prefixed: bool) -> _Section:
-    specs, notes, drawings = [FigureSpec(**spec) for spec in experiment["figures"]], experiment["notes"], []
-    prefix = f"{experiment['name']}_" if prefixed else ""
-    for spec in specs:
+def _section(
+    manifest: Settings, experiment: Settings, rows: list[Row], series: list[Series], method_styles: dict[str, Style]
+) -> _Section:
+    look, title = look_of(manifest, experiment), experiment["title"]
+    specs = [FigureSpec(**spec) for spec in experiment["figures"]]
+    specs += map(FigureSpec.cdf_of, manifest.get("look", {}).get("cdf", []))
+    prefix = f"{experiment['name']}_" if len(manifest["experiments"]) > 1 else ""
+    drawings = []
+    for spec in (replace(spec, name=prefix + spec.name) for spec in specs):
         try:
-            drawings.append(draw(replace(spec, name=prefix + spec.name), experiment["title"], rows, styles, notes))
+            drawings.append(drawing(spec, title, plot(spec, title, rows, method_styles, look, series)))
         except InputError as error:
             warnings.warn(str(error), stacklevel=1)
     metrics = dict.fromkeys(
         ["sum_rate", *(metric for spec in specs for metric in spec.metrics if metric not in _CURVES)]
     )
-    tables = [metric_table(rows, metric, notes) for metric in metrics]
+    tables = [metric_table(rows, metric, look) for metric in metrics]
     tables += [
-        metric_table(rows, "sum_rate_difference", notes, f" from {_reference(experiment)}, paired"),
+        metric_table(rows, "sum_rate_difference", look, f" from {reference(experiment)}, paired"),
         detail_table(rows, experiment.get("stages") or experiment["points"][0]["settings"]["methods"]),
     ]
     return _Section(experiment, rows, drawings, [replace(table, name=prefix + table.name) for table in tables if table])

@@ -4,7 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from precoders.reports.figures import varying
-from precoders.reports.labels import label, named, setting, stage_name
+from precoders.reports.labels import label, setting, stage_name
+from precoders.reports.looks import Look
 from precoders.results.intervals import OUTAGES
 from precoders.results.rows import Row
 from precoders.results.settings import Settings
@@ -34,6 +35,7 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\n": " ",
     "°": r"$^\circ$",
     "−": "$-$",
+    "–": "--",
 }
 _LATEX |= {
     char: f"$\\{name}$"
@@ -74,7 +76,7 @@ class Table:
         return "\n".join([r"\begin{table}", r"\centering\footnotesize", caption, *lines, r"\end{table}", ""])
 
 
-def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str = "") -> Table | None:
+def metric_table(rows: list[Row], metric: str, look: Look, note: str = "") -> Table | None:
     """One metric: a column for each method, and a line for each SNR and swept value."""
     rows = [row for row in rows if row.metric == metric]
     if not rows:
@@ -85,7 +87,7 @@ def metric_table(rows: list[Row], metric: str, notes: dict[str, str], note: str 
         cells[", ".join(setting(name, row.columns[name]) for name in columns if name in row.columns)][row.method] = (
             _cell(row)
         )
-    header = ["", *(named(method, notes) for method in methods)]
+    header = ["", *map(look.name, methods)]
     lines = [[point, *(found.get(method, "") for method in methods)] for point, found in cells.items()]
     title = f"{label(metric)}{note}, with 95% intervals over {max(row.count for row in rows)} realisations"
     return Table(metric, title, [header, *lines])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import bdtr, betaincinv, stdtrit
 
-OUTAGES = ("sinr_outage", "worst_sinr_outage", "null_outage")
+OUTAGES = ("sinr_outage", "worst_sinr_outage", "null_outage", "bler")
 _TAIL = 0.025
 _GUESSED_BER = 0.5
 

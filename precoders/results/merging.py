@@ -60,7 +60,8 @@ def merged(roots: list[Path]) -> tuple[Settings, list[Series]]:
         raise InputError("these runs have no finished chunk yet; wait for them, or resume them")
     shared = [word for word in manifests[0]["overrides"] if all(word in other["overrides"] for other in manifests)]
     sources = [str(path) for path in runs]
-    return store.new_manifest(manifests[0]["title"], experiments, overrides=shared, merged=sources), series
+    look = manifests[0].get("look", {})
+    return store.new_manifest(manifests[0]["title"], experiments, overrides=shared, merged=sources, look=look), series
 
 
 def _methods(experiment: Settings) -> list[str]:

@@ -97,6 +97,11 @@ def _rows(item: Series, metric: str, statistic: Callable[[Values], tuple[float, 
                 yield Row(item.method, metric, columns, centre, low, high, len(values))
 
 
+def in_own_unit(item: Series) -> np.ndarray:
+    """Its values, in dB where its name says so."""
+    return 10 * np.log10(np.maximum(item.values, LEAST_POWER)) if item.metric.endswith("_db") else item.values
+
+
 def _median_level(powers: Values) -> tuple[float, ...]:
     return tuple(10 * np.log10(np.maximum(median_interval(powers), LEAST_POWER)))
 

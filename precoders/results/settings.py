@@ -4,7 +4,19 @@ from typing import Any
 
 Settings = dict[str, Any]
 # Keys that steer a run or its presentation, and change no number.
-CONTROL = ("output_dir", "resume", "progress", "title", "figures", "suite", "suite_overrides")
+CONTROL = (
+    "output_dir",
+    "resume",
+    "progress",
+    "title",
+    "figures",
+    "suite",
+    "suite_overrides",
+    "style",
+    "names",
+    "cdf",
+    "max_points",
+)
 
 
 def flatten(node: Settings, prefix: str = "") -> Settings:

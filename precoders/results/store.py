@@ -5,6 +5,7 @@ import platform
 import re
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
@@ -14,12 +15,14 @@ import numpy as np
 
 from precoders.base.atomic import atomic, write_text
 from precoders.base.errors import InputError
+from precoders.base.version import __version__
 from precoders.results.migration import completed
 from precoders.results.settings import Settings, flatten
 from precoders.studies.series import Series
 
 FORMAT_VERSION = 2
 MANIFEST = "run.json"
+METHODS = "the list of methods"
 
 
 def refuse_reuse(folder: Path) -> InputError:
@@ -30,11 +33,14 @@ def refuse_reuse(folder: Path) -> InputError:
 def refuse_changes(stored: Settings, wanted: Settings, folder: Path) -> None:
     """Stop a resume whose settings differ from the stored ones."""
     old, new = flatten(stored), flatten(json.loads(json.dumps(wanted)))
-    for key in sorted(old.keys() | new.keys()):
+    for key in sorted(old.keys() | new.keys(), key=lambda key: (key != METHODS, key)):
         if old.get(key) != new.get(key):
+            remedy = "change it back, or choose another output_dir"
+            if key == METHODS:
+                remedy = f"run the new method into a folder NEW, and then: precoders-report merge {folder} NEW -o BOTH"
             raise InputError(
                 f"resume=true needs the settings of the run in {folder}, but {key} was {old.get(key)!r} and is "
-                f"now {new.get(key)!r}; change it back, or choose another output_dir"
+                f"now {new.get(key)!r}; {remedy}"
             )
 
 
@@ -46,8 +52,8 @@ def file_name(text: str) -> str:
 
 def new_manifest(title: str, experiments: list[Settings], **more: Any) -> Settings:
     """The contents of run.json."""
-    versions = {"python": platform.python_version()}
-    for name in ("hybrid-precoders", "torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib"):
+    versions = {"python": platform.python_version(), "hybrid-precoders": __version__}
+    for name in ("torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib"):
         try:
             versions[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
@@ -92,6 +98,15 @@ def write_chunk(path: Path, series: Iterable[Series]) -> None:
     values, numbers = np.concatenate([item.values for item in series], 1), series[0].numbers
     with atomic(path) as file:
         np.savez(file, format_version=FORMAT_VERSION, index=json.dumps(index).encode(), numbers=numbers, values=values)
+
+
+def write_merged(folder: Path, series: Iterable[Series]) -> None:
+    """Store whole series, a chunk for those that have the same realisations."""
+    groups = defaultdict(list)
+    for item in series:
+        groups[item.numbers.tobytes()].append(item)
+    for number, group in enumerate(groups.values()):
+        write_chunk(folder / "chunks" / f"merged_{number:04}.npz", group)
 
 
 def read_chunks(folder: Path) -> list[Series]:

@@ -82,7 +82,17 @@ class RateAscent(nn.Module):
 
     @without_gradient("its steps and its freezing of phases are chaotic")
     def forward(self, start: Precoding, estimate: Estimate, noise_var: float, weights: Weights = None) -> Precoding:
-        """The design that it reaches from `start`, at power 1 on each subcarrier. `estimate` is at the antennas."""
+        """`max Σ_k w_k E[R_k]` over the phases and basebands.
+
+        Args:
+            start: A hybrid design.
+            estimate: The belief, at the antennas.
+            noise_var: σ² at each receive antenna.
+            weights: Each user's weight w_k, or a function from the rates to them; `None` for 1.
+
+        Returns:
+            The design that it reaches, at power 1 on each subcarrier.
+        """
         system, band = self.system, self.system.band
         ensemble = Ensemble(estimate, noise_var, self.samples, seeded("design", 0, 2))
         checked("estimate.matrix", estimate.matrix, "users rx tx", users=system.num_users, tx=system.num_tx)

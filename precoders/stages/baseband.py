@@ -32,7 +32,17 @@ class MMSEBaseband(nn.Module):
         noise_var: float,
         to_chains: Complex[Tensor, "... chains chains"] | None = None,
     ) -> Complex[Tensor, "... chains streams"]:
-        """`to_chains` is T where `channel` is seen through `F_RF T`; the DAC noise needs it."""
+        """`f_s ∝ (Σ_t R_t + K·M·σ² I)⁻¹ ḡ_sᴴ`, and its refinements.
+
+        Args:
+            channel: The moments behind `F_RF T`.
+            combiner: The users' W.
+            noise_var: σ² at each receive antenna.
+            to_chains: T, which the DAC noise needs.
+
+        Returns:
+            The precoder in that basis, at power 1.
+        """
         users, num_rx = channel.mean.shape[-3:-1]
         filters = unit_columns(checked("combiner", combiner, "users rx user_streams", users=users, rx=num_rx)).mH
         rows = (filters @ channel.mean).flatten(-3, -2)

@@ -32,6 +32,16 @@ class MMSECombiner(nn.Module):
     """`W_k = (H_k F Fᴴ H_kᴴ + σ² I + C_k)⁻¹ H_k F_k`, from `received = H_k F` and any further covariance C_k."""
 
     def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
+        """`W_k = (H_k F Fᴴ H_kᴴ + σ² I + C_k)⁻¹ H_k F_k`: equation (44).
+
+        Args:
+            received: `H_k F`.
+            noise_var: σ² at each receive antenna.
+            extra: Any further covariance C_k at the antennas.
+
+        Returns:
+            W.
+        """
         received = _checked(received)
         total = received @ received.mH
         return solve_hermitian(regularize(total if extra is None else total + extra, noise_var), own_streams(received))
@@ -54,6 +64,16 @@ class GradientCombiner(nn.Module):
         self.steps, self.constant_modulus = steps, constant_modulus
 
     def forward(self, received: Received, noise_var: float, extra: Covariance | None = None) -> Combiner:
+        """`W_k ← W_k + step · ∂R_k/∂W_k*`, projected.
+
+        Args:
+            received: `H_k F`.
+            noise_var: σ² at each receive antenna.
+            extra: Any further covariance C_k at the antennas.
+
+        Returns:
+            W.
+        """
         received = _checked(received)
         traced = torch.is_grad_enabled() and (received.requires_grad or (extra is not None and extra.requires_grad))
         if not traced:

@@ -49,7 +49,15 @@ class EVDPrecoder(nn.Module):
         self.needs_paths = covariance == "cluster"
 
     def forward(self, moments: Moments, paths: Paths | None = None) -> Complex[Tensor, "... tx chains"]:
-        """F_RF for the whole band. `paths` is needed for `covariance="cluster"` alone."""
+        """`F_RF = exp(j arg V) / √N_T`, for the dominant eigenvectors V of `E[H_kᴴ H_k]`.
+
+        Args:
+            moments: The users' means and covariances.
+            paths: Needed for `covariance="cluster"` alone.
+
+        Returns:
+            F_RF for the whole band.
+        """
         band = self.band
         checked("moments.mean", moments.mean, "users rx tx", tx=self.network.antennas)
         picked = torch.linspace(0, band.size - 1, min(band.size, _START_SUBCARRIERS)).round().long()

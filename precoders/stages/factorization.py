@@ -57,7 +57,15 @@ class HybridFactorization(nn.Module):
         self.search_width = search_width
 
     def forward(self, target: Target, metric: Metric | None = None) -> tuple[Analog, Baseband]:
-        """F_RF and F_BB, at power 1 on each subcarrier. Without a metric the error is the Frobenius norm."""
+        """`min tr(Eᴴ metric E)` for `E = F_RF F_BB − target`.
+
+        Args:
+            target: The digital precoder.
+            metric: The weight of the error; `None` for the Frobenius norm.
+
+        Returns:
+            F_RF and F_BB, at power 1 on each subcarrier.
+        """
         band, network = self.system.band, self.system.network
         target = checked("target", target, "tx streams", tx=network.antennas)
         metric = identity(network.antennas, target) if metric is None else metric

@@ -28,6 +28,15 @@ class LinearPrecoder(nn.Module):
     def forward(
         self, rows: Complex[Tensor, "... streams n"], alpha: float | Float[Tensor, "..."] | None
     ) -> Complex[Tensor, "... n streams"]:
+        """`F ∝ Gᴴ (G Gᴴ + α I)⁻¹`.
+
+        Args:
+            rows: G, with a row for each stream.
+            alpha: α; `None` for `F ∝ Gᴴ`.
+
+        Returns:
+            F, at power 1.
+        """
         rows = checked("rows", rows, "streams n")
         beams = rows.resolve_conj() if alpha is None else regularized_inverse(rows @ rows.mH, alpha) @ rows
         parts = torch.view_as_real(beams).flatten(-2)

@@ -25,6 +25,14 @@ class ChannelMoments(nn.Module):
     """
 
     def forward(self, estimate: Estimate) -> Moments:
+        """`E[H_k]` and `E[H_kᴴ H_k]` under the drift and the error: equations (23) to (25).
+
+        Args:
+            estimate: With paths and a drift, or else taken to stay.
+
+        Returns:
+            Both, in factored form.
+        """
         paths, drift = estimate.paths, estimate.drift
         if paths is None or drift is None or not paths.gains.any():
             still = Moments.of_matrix(estimate.matrix, estimate.white_var)

@@ -42,7 +42,15 @@ class GradualRounding(nn.Module):
     def forward(
         self, target: Complex[Tensor, "... tx streams"], metric: Complex[Tensor, "... tx tx"]
     ) -> tuple[Analog, Complex[Tensor, "... chains streams"]]:
-        """F_RF and F_BB, at total power 1."""
+        """`min tr(Eᴴ metric E)` for `E = F_RF F_BB − target`.
+
+        Args:
+            target: The digital precoder.
+            metric: The weight of the error.
+
+        Returns:
+            F_RF and F_BB, at power 1.
+        """
         network = self.system.network
         target = checked("target", target, "tx streams", tx=network.antennas)
         metric = checked("metric", metric, "tx tx", tx=network.antennas).to(target.dtype)

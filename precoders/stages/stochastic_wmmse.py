@@ -55,7 +55,17 @@ class StochasticWMMSE(nn.Module):
     def forward(
         self, estimate: Estimate, noise_var: float, start: Precoder, weights: Weights = None
     ) -> tuple[Precoder, Surrogate]:
-        """The precoder at power 1, and the averaged surrogate that it minimises up to scale."""
+        """`max Σ_k w_k E[R_k]` over `‖F‖_F² = 1`.
+
+        Args:
+            estimate: With paths and a drift, or an error covariance.
+            noise_var: σ² at each receive antenna.
+            start: The first F.
+            weights: Each user's weight w_k, or a function from the rates to them; `None` for 1.
+
+        Returns:
+            F, and the averaged surrogate that it minimises up to scale.
+        """
         has_covariance = estimate.error_covariance is not None
         if (estimate.paths is None or estimate.drift is None) and not has_covariance:
             raise InputError("the estimate has no paths or no drift; complete it with DriftModel, or use WMMSE")

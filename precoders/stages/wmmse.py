@@ -100,7 +100,17 @@ class WMMSE(nn.Module):
         weights: Weights = None,
         start: Complex[Tensor, "... tx streams"] | None = None,
     ) -> Complex[Tensor, "... tx streams"]:
-        """Without a `start`, it begins at regularised zero forcing on each user's strongest eigenmodes."""
+        """`F ← (Σ_k w_k H_kᴴ U_k W_k U_kᴴ H_k + μ I)⁻¹ [w_k H_kᴴ U_k W_k]_k`, for MMSE receivers U and weights W.
+
+        Args:
+            channel: H.
+            noise_var: σ², for all users or for each.
+            weights: Each user's weight w_k, or a function from the rates to them; `None` for 1.
+            start: The first F; by default RZF on each user's strongest eigenmodes.
+
+        Returns:
+            F, at power 1.
+        """
         channel = checked("channel", channel, "users rx tx")
         users, num_rx, num_tx = channel.shape[-3:]
         require(self.num_streams <= num_rx, "num_streams", self.num_streams, f"at most the channel's rx ({num_rx})")

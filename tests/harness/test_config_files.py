@@ -7,7 +7,7 @@ from hydra import compose, initialize_config_dir
 
 from precoders import InputError
 from precoders.harness import schema
-from precoders.harness.cli import CONFIG_DIR
+from precoders.harness.composition import CONFIG_DIR
 
 TEXT = "# @package _global_\ntitle: é\nsystem:\n  num_users: 7\n"
 

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import baselines
 import precoders as p
-from precoders.harness.cli import CONFIG_DIR
+from precoders.harness.composition import CONFIG_DIR
 from tests.oracles import user_rates
 
 ROOT = CONFIG_DIR.parent
@@ -174,7 +174,7 @@ def test_tensorboard_runs_share_tags_with_negative_and_fractional_snrs(evaluate,
         assert [event.step for event in events.Scalars("sum_rate/vs_snr_db_x1000")] == [-5000, -2500, 10000]
         assert [event.value for event in events.Scalars("sum_rate/vs_snr_db_x1000")] == pytest.approx(expected)
         assert events.PluginTagToContent("hparams")
-    assert EventAccumulator(str(folder / "tensorboard/figures")).Reload().Tags()["images"] == ["sum_rate"]
+    assert EventAccumulator(str(folder / "tensorboard/figures")).Reload().Tags()["images"] == ["views/sum_rate"]
     assert yaml.safe_load((folder / "config.yaml").read_text())["system"]["num_tx"] == 64
     assert "torch" in json.loads((folder / "run.json").read_text())["versions"]
 

@@ -13,7 +13,7 @@ import torch
 import baselines as b
 import precoders as p
 from precoders.base.commands import command as command_for
-from precoders.harness.cli import CONFIG_DIR
+from precoders.harness.composition import CONFIG_DIR
 from precoders.learning import training
 from precoders.learning.provenance import Provenance
 

@@ -1,0 +1,17 @@
+"""Libraries that only an extra brings."""
+
+import importlib
+from types import ModuleType
+
+import torch
+
+from precoders.base.errors import InputError
+
+
+def sionna_phy() -> ModuleType:
+    """`sionna.phy`, or the line that installs it."""
+    try:
+        with torch.random.fork_rng():  # its first import reseeds torch
+            return importlib.import_module("sionna.phy")
+    except ImportError as error:
+        raise InputError(f"this needs Sionna ({error}); run: pip install 'sionna-no-rt>=2.2'") from None

@@ -1,0 +1,72 @@
+"""The command line as people type it, in the words that Hydra takes."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from hydra._internal.utils import get_args_parser
+
+from precoders.base.errors import InputError
+
+_COUNTS = re.compile(r"(.*\.)?(num_\w+|max_points|\w+_size|\w*samples|\w*drops|epochs|batches_per_epoch|seed)")
+_POWER_OF_TEN = re.compile(r"\d+(\.\d*)?[eE]\+?\d{1,2}")
+_LISTS = ("compare", "snr_db", "cdf")
+
+
+def arguments_of(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Hydra's arguments, with flags anywhere among the overrides; and the same as words, with the flags last."""
+    arguments = get_args_parser().parse_intermixed_args(list(words))
+    flags = [word for word in words if word not in arguments.overrides]
+    sweeps = arguments.multirun or "hydra.mode=MULTIRUN" in words
+    arguments.overrides = [_for_hydra(word, sweeps) for word in arguments.overrides]
+    return arguments, [*arguments.overrides, *flags]
+
+
+def _for_hydra(word: str, sweeps: bool) -> str:
+    key, _, value = word.partition("=")
+    if word == "tracker=null":  # Hydra has no null choice
+        return "tracker=none"
+    if _COUNTS.fullmatch(key) and _POWER_OF_TEN.fullmatch(value) and float(value).is_integer():
+        return f"{key}={int(float(value))}"
+    if key in _LISTS and "," in value and not sweeps and not re.search(r"[\[(]", value):
+        return f"{key}=[{value}]"
+    if key.lstrip("+").startswith("names."):  # its value is text, whatever it holds
+        quoted = value if re.fullmatch(r"([\"']).*\1", value) else '"{}"'.format(value.replace('"', r"\""))
+        return f"++{key.lstrip('+')}={quoted}"
+    return word
+
+
+def as_list(value: Any) -> list[Any]:
+    """A setting that may have one entry or many."""
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def snr_values(setting: Any, limit: int) -> Any:
+    """`snr_db`, with each range written out: `start:step:stop` or `start:stop`, both ends included, as in MATLAB."""
+    if not any(isinstance(entry, str) and ":" in entry for entry in as_list(setting)):
+        return setting
+    values: list[Any] = []
+    for entry in as_list(setting):
+        values += _range(entry, limit) if isinstance(entry, str) else [entry]
+    return values
+
+
+def _range(text: str, limit: int) -> list[float]:
+    try:
+        start, *middle, stop = map(float, text.split(":"))
+        (step,) = middle or [1.0]
+        count = math.floor((stop - start) / step + 1e-9) + 1
+    except (ValueError, ZeroDivisionError, OverflowError):
+        count = 0
+    if count < 1:
+        raise InputError(f"snr_db must be a range start:step:stop that has values, got {text!r}")
+    if count > limit:
+        raise too_much_work(f"snr_db={text} has {count:,} SNRs", limit)
+    return [round(start + place * step, 10) for place in range(count)]
+
+
+def too_much_work(amount: str, limit: int) -> InputError:
+    """The refusal of a run with more points than `max_points`."""
+    return InputError(f"{amount}, past max_points={limit}; ask for fewer, or raise that")

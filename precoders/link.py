@@ -1,0 +1,79 @@
+"""A way into Sionna's link simulation. It needs the `sionna` extra."""
+
+from typing import Any
+
+import torch
+from einops import rearrange, repeat
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from precoders.base.errors import InputError, require
+from precoders.base.optional import sionna_phy
+from precoders.radio.system import System
+from precoders.signals.observation import Observation
+
+__all__ = ["PrecodedChannel"]
+
+Response = Complex[Tensor, "batch users rx 1 tx symbols fft"]
+_Base: Any = sionna_phy().ofdm.PrecodedChannel
+
+
+class PrecodedChannel(_Base):
+    """Sionna's `PrecodedChannel`, with one of our methods as the precoder of its one transmitter.
+
+    The FFT is cut into the system's `num_subcarriers` sub-bands. The method designs on the middle subcarrier of each
+    in the first OFDM symbol, and that precoder serves the whole sub-band and slot.
+
+    Args:
+        method: Its `system` has the users, antennas and streams of `stream_management`.
+        options: Sionna's `precision` and `device`.
+    """
+
+    def __init__(self, method: nn.Module, resource_grid: Any, stream_management: Any, **options: Any) -> None:
+        super().__init__(resource_grid, stream_management, **options)
+        system = getattr(method, "system", None)
+        if not isinstance(system, System):
+            raise InputError("method must be a precoders.Method")
+        found = (stream_management.num_tx, stream_management.num_rx, stream_management.num_streams_per_tx)
+        wanted = (1, system.num_users, system.total_streams)
+        require(found == wanted, "stream_management", found, f"for (transmitters, receivers, streams) = {wanted}")
+        size = resource_grid.fft_size
+        require(system.num_subcarriers <= size, "num_subcarriers", system.num_subcarriers, f"at most fft_size ({size})")
+        for name in ("num_rx_rf", "dac_bits"):
+            require(
+                getattr(system, name) is None, name, getattr(system, name), "None, as Sionna's link has no such part"
+            )
+        self.method = method
+        self.system = system
+
+    def call(
+        self,
+        h: Response,
+        tx_power: float | Float[Tensor, "batch ..."] = 1.0,
+        h_hat: Response | None = None,
+        *,
+        no: float,
+    ) -> Complex[Tensor, "batch users rx 1 streams symbols subcarriers"]:
+        """`H F √P` on each subcarrier that is not nulled.
+
+        Args:
+            h: The true channel.
+            tx_power: A number is the power P of a subcarrier. A tensor has each stream's, as in Sionna, and P is
+                their sum: the method shares it out.
+            h_hat: The channel that the method takes for the truth; by default `h`.
+            no: The noise variance that it designs for.
+        """
+        band, streams = self.system.band, self.system.total_streams
+        power = torch.as_tensor(tx_power, dtype=h.real.dtype, device=h.device)
+        if power.ndim:
+            power = power.reshape(*power.shape, *(1,) * (5 - power.ndim))
+            power = power.expand(len(h), 1, streams, *h.shape[-2:]).sum(2)
+        known = (h if h_hat is None else h_hat)[:, :, :, 0, :, 0]
+        size = known.shape[-1]
+        middles = (2 * torch.arange(band.size, device=h.device) + 1) * size // (2 * band.size)
+        channel = rearrange(known[..., middles], "batch user rx tx band -> batch band user rx tx")
+        precoding = self.method(Observation(band.without_axis(channel, -4), float(no / power.mean())))
+        sub_band = (2 * torch.arange(size, device=h.device) + 1) * band.size // (2 * size)
+        precoder = band.with_axis(precoding.matrix, -3)[:, sub_band]
+        precoder = repeat(precoder, "batch fft tx stream -> batch 1 symbol fft tx stream", symbol=h.shape[-2])
+        return self.compute_effective_channel(h, precoder * power.sqrt()[..., None, None])

@@ -1,0 +1,132 @@
+"""How methods and figures look: names, colours and sizes."""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from precoders.base.errors import require
+
+_COLUMN_IN = 3.5  # an IEEE column, and the page that two of them make
+_PAGE_IN = 7.16
+_SCREEN: dict[str, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "pdf.fonttype": 42,
+    "axes.axisbelow": True,
+    "lines.markersize": 5,
+    "lines.linewidth": 1.2,
+    "savefig.dpi": 150,
+}
+_PAPER = _SCREEN | {
+    "font.family": ["STIXGeneral", "DejaVu Serif"],  # like Times, and part of Matplotlib
+    "mathtext.fontset": "stix",
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.linewidth": 0.5,
+    "grid.linewidth": 0.4,
+    "xtick.major.width": 0.5,
+    "ytick.major.width": 0.5,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.7,
+    "lines.linewidth": 0.9,
+    "savefig.dpi": 300,
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """A method's look. Marker and dashes tell methods apart without colour. `name` is the one for a paper."""
+
+    color: str
+    marker: str
+    dashes: Any
+    name: str | None = None
+
+
+_STYLES = {
+    "proposed": Style("#0072B2", "o", "-", "Proposed"),
+    "robust": Style("#000000", "D", "--", "Robust"),
+    "dlp": Style("#D55E00", "s", "-.", "DLP"),
+    "unfolded": Style("#56B4E9", ">", (0, (4, 1, 1, 1, 1, 1)), "Unfolded"),
+    "dbp": Style("#009E73", "^", ":", "DBP"),
+    "dbp_full": Style("#999999", "H", (0, (4, 1, 1, 1, 1, 1)), "DBP"),
+    "dbp_rate": Style("#8C6D00", "v", (0, (3, 1)), "DBP"),
+    "wmmse": Style("#CC79A7", "X", (0, (6, 2)), "Digital WMMSE"),
+    "dpc": Style("#777777", "_", (0, (1, 3)), "DPC"),
+    "mrt": Style("#A6761D", "8", "-", "Digital MRT"),
+    "zf": Style("#6699CC", "<", "--", "Digital ZF"),
+    "rzf": Style("#7570B3", ">", "-.", "Digital RZF"),
+    "phased_zf": Style("#DDAA33", "<", (0, (3, 1, 1, 1, 1, 1)), "Phased ZF"),
+    "omp": Style("#882255", "h", (0, (2, 2)), "OMP"),
+    "altmin": Style("#9467BD", "P", (0, (5, 1, 1, 1)), "MO-AltMin"),
+    "codebook": Style("#E69F00", "*", (0, (2, 1)), "Codebook"),
+    "pe_altmin": Style("#332288", "d", (0, (1, 1, 4, 1)), "PE-AltMin"),
+    "sohrabi_yu": Style("#B2182B", "p", (0, (7, 2, 2, 2)), "Sohrabi–Yu"),
+}
+_SPARE_COLORS = ("#AA4499", "#EE7733", "#332288", "#CC6677", "#666666", "#6699CC", "#661100")
+_SPARE_MARKERS = ("p", "*", "d", ">", "<", "8")
+_SPARE_DASHES = ((0, (4, 2)), (0, (1, 1)), (0, (6, 1, 1, 1)), "-", (0, (8, 3)))
+
+
+def styles(methods: Iterable[str]) -> dict[str, Style]:
+    """A fixed style for each built-in method, and the next spare one for any other."""
+    spare = map(Style, *map(itertools.cycle, (_SPARE_COLORS, _SPARE_MARKERS, _SPARE_DASHES)))
+    return {method: _STYLES.get(method) or next(spare) for method in dict.fromkeys(methods)}
+
+
+@dataclass(frozen=True)
+class Look:
+    """What a user may choose of all figures and tables.
+
+    Attributes:
+        names: What to show for a method's label.
+        notes: What the methods say of themselves, to show beside a name that the user has not set.
+    """
+
+    style: str = "screen"
+    names: Mapping[str, Any] = field(default_factory=dict)
+    notes: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require(self.style in ("screen", "paper"), "style", self.style, "screen or paper")
+
+    @property
+    def is_paper(self) -> bool:
+        return self.style == "paper"
+
+    @property
+    def settings(self) -> Any:
+        """Matplotlib's."""
+        return _PAPER if self.is_paper else _SCREEN
+
+    def name(self, method: str) -> str:
+        """The user's name for a method; or else its label, which a paper spells out, with its note."""
+        if method in self.names:
+            return str(self.names[method])
+        name = _spelled_out(method) if self.is_paper else method
+        return f"{name} ({self.notes[method]})" if method in self.notes else name
+
+    def grid(self, panels: int) -> tuple[int, int, tuple[float, float]]:
+        """The lines and columns of the panels, and the size in inches without a legend."""
+        columns = 2 if panels in (4, 8) else min(panels, 3)
+        if self.is_paper and panels <= 2:
+            return panels, 1, (_COLUMN_IN, 2.3 if panels == 1 else 3.8)
+        lines = -(-panels // columns)
+        if self.is_paper:
+            return lines, columns, (_PAGE_IN, 2.0 * lines)
+        return lines, columns, (max(5.4, 3.5 * columns), 0.5 + (3.1 if lines == 1 else 2.5) * lines)
+
+
+def _spelled_out(method: str) -> str:
+    base = max((name for name in _STYLES if f"{method}_".startswith(f"{name}_")), key=len, default=None)
+    if base is None:
+        return method.replace("_", " ")
+    variant = method[len(base) + 1 :].replace("_", " ")
+    return f"{_STYLES[base].name}, {variant}" if variant else str(_STYLES[base].name)
+
+
+def literal(text: str) -> str:
+    """For Matplotlib, which reads a formula between dollar signs. A hyphen before a number becomes a minus."""
+    return re.sub(r"(?<!\w)-(?=\d)", "−", text).replace("$", r"\$")

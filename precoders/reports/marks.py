@@ -1,0 +1,102 @@
+"""What goes into one panel: dots, curves or distributions."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from precoders.reports.labels import setting_value
+from precoders.reports.looks import Style, literal
+from precoders.results.rows import Row, show
+
+_DENSE = 20  # points on a curve from which intervals are a band and markers are thinned
+_MARKERS_ON_A_CDF = 6
+_ERROR_RATES = ("ber", "bler")
+
+
+def line(style: Style) -> dict[str, Any]:
+    """The marker is filled with white, so that an error bar passes behind it."""
+    return {
+        "color": style.color,
+        "marker": style.marker,
+        "linestyle": style.dashes,
+        "markerfacecolor": "white",
+    }
+
+
+def _margins(rows: list[Row]) -> list[list[float]]:
+    below = [0 if row.low is None else max(row.mean - row.low, 0) for row in rows]
+    return [below, [0 if row.high is None else max(row.high - row.mean, 0) for row in rows]]
+
+
+def dots(axes: Axes, rows: list[Row], styles: dict[str, Style], names: dict[str, str]) -> None:
+    """One point for each method."""
+    places = {method: place for place, method in enumerate(names)}
+    for row in rows:
+        axes.errorbar(
+            [row.mean], [places[row.method]], xerr=_margins([row]), elinewidth=0.8, **line(styles[row.method])
+        )
+    axes.set_yticks(list(places.values()), list(names.values()))
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def curves(
+    axes: Axes,
+    rows: list[Row],
+    x: str,
+    across: dict[tuple[str, str], Row] | None,
+    styles: dict[str, Style],
+    floor: float,
+) -> None:
+    """One curve for each method along the column `x`, or against the rows `across`."""
+    values = {show(row.columns[x]): row.columns[x] for row in rows}
+    numeric = all(type(value) in (int, float) for value in values.values())
+    places = values if numeric else {text: place for place, text in enumerate(values)}
+    steps = [b - a for a, b in pairwise(sorted(places.values()))]
+    room = 14 * min(steps, default=1) >= sum(steps) or (axes.get_xscale() != "linear" and len(places) <= 8)
+    if across is None and (not numeric or room):
+        axes.set_xticks([], minor=True)
+        axes.set_xticks(list(places.values()), [literal(setting_value(x, value)) for value in values.values()])
+    for method, style in styles.items():
+        curve = sorted((row for row in rows if row.method == method), key=lambda row: places[show(row.columns[x])])
+        xs, xerr = [places[show(row.columns[x])] for row in curve], None
+        if across is not None:
+            curve = [row for row in curve if (method, show(row.columns)) in across]
+            partners = [across[method, show(row.columns)] for row in curve]
+            xs, xerr = [row.mean for row in partners], _margins(partners)
+        means = [floor if saw_no_error(row) else row.mean for row in curve]
+        if len(curve) > _DENSE:
+            below, above = _margins(curve)
+            band = (
+                [mean - gap for mean, gap in zip(means, below, strict=True)],
+                [mean + gap for mean, gap in zip(means, above, strict=True)],
+            )
+            axes.fill_between(xs, *band, color=style.color, alpha=0.2, linewidth=0)
+            axes.plot(xs, means, markevery=len(curve) // 8, linewidth=0.9, **line(style))
+        elif curve:
+            axes.errorbar(xs, means, _margins(curve), xerr, elinewidth=0.6, **line(style))
+            clean = [place for place, row in zip(xs, curve, strict=True) if saw_no_error(row)]
+            if clean:
+                axes.errorbar(clean, [floor] * len(clean), floor / 2, uplims=True, color=style.color, linestyle="")
+
+
+def saw_no_error(row: Row) -> bool:
+    return row.metric in _ERROR_RATES and not row.mean
+
+
+def error_floor(rows: list[Row]) -> float:
+    """Where a BER of zero is drawn, with an arrow: below every other, so that the order of the methods is kept."""
+    rates = [row.mean or row.high or 1 for row in rows if row.metric in _ERROR_RATES]
+    return min(rates, default=1) / 4
+
+
+def distribution(axes: Axes, values: np.ndarray, style: Style, shift: float) -> None:
+    """The empirical CDF. `shift`, from 0 to 1, keeps the markers of several apart."""
+    ordered = np.sort(values[~np.isnan(values)])
+    shares = np.arange(len(ordered) + 1) / max(len(ordered), 1)
+    marked = (np.arange(_MARKERS_ON_A_CDF) + shift) * len(ordered) // _MARKERS_ON_A_CDF
+    if len(ordered):
+        axes.plot(
+            [ordered[0], *ordered], shares, drawstyle="steps-post", markevery=marked.astype(int) + 1, **line(style)
+        )

@@ -1,0 +1,123 @@
+"""The command line as people type it."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+import precoders as p
+from precoders import runs
+from precoders.harness import cli
+from precoders.harness.composition import CONFIG_DIR
+from precoders.harness.words import snr_values
+
+SMALL = ["system.num_tx=8", "system.num_rf=2", "system.num_users=2", "num_realizations=2", "figures=[]"]
+
+
+@pytest.fixture
+def typed(monkeypatch, tmp_path):
+    """Runs the command in this process, and gives the settings that it stored."""
+
+    def run(*words, entry=cli.evaluate):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", ["precoders-evaluate", *map(str, words)])
+        monkeypatch.setattr(sys, "path", [path for path in sys.path if path])
+        entry()
+        found = list(tmp_path.glob("outputs/*/run.json"))
+        return json.loads(found[0].read_text())["experiments"][0]["points"][0]["settings"] if found else None
+
+    return run
+
+
+@pytest.mark.parametrize(("word", "labels"), [("compare=zf", ["zf"]), ("compare=zf,mrt", ["zf", "mrt"])])
+def test_short_forms(typed, word, labels, capsys):
+    settings = typed(*SMALL, "method=rzf", word, "snr_db=-10:5:20", "num_realizations=1e1")
+    assert list(settings["methods"]) == ["rzf", *labels] and settings["num_realizations"] == 10
+    assert settings["snr_db"] == [-10, -5, 0, 5, 10, 15, 20]
+    assert capsys.readouterr().out.startswith(f"Work: 1 point(s) × {1 + len(labels)} method(s) × 7 SNR(s) × 10 ")
+
+
+def test_ranges_are_matlabs():
+    assert snr_values("0:0.1:0.3", 9) == [0, 0.1, 0.2, 0.3]
+    assert snr_values(["1:3", 7, "20:-5:9"], 9) == [1, 2, 3, 7, 20, 15, 10]
+    for text in ("5:0", "0:0:5", "a:b", "1:2:3:4", "0:nan"):
+        with pytest.raises(p.InputError, match="start:step:stop"):
+            snr_values(text, 9)
+
+
+def test_all_methods_that_can_run(typed, capsys):
+    settings = typed(*SMALL, "compare=all", "snr_db=10")
+    assert {*settings["methods"], "dlp"} == {path.stem for path in (CONFIG_DIR / "method").iterdir()}
+    assert "compare=all leaves out dlp" in capsys.readouterr().err
+
+
+def test_a_config_dir_between_overrides_and_a_module_in_the_current_folder(typed, tmp_path):
+    (tmp_path / "my_own_zf.py").write_text("import baselines\nclass Mine(baselines.PhasedZF): pass\n")
+    for name, text in {
+        "method/mine": "_target_: my_own_zf.Mine",
+        "experiment/e": "# @package _global_\nsnr_db: 1:3",
+    }.items():
+        (tmp_path / "mine" / name).parent.mkdir(parents=True)
+        (tmp_path / "mine" / f"{name}.yaml").write_text(text)
+    settings = typed("method=mine", "--config-dir", "mine", "experiment=e", *SMALL)
+    assert list(settings["methods"]) == ["mine"] and settings["snr_db"] == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("num_realisations=4", "did you mean num_realizations?"),
+        ("num_tx=32", "did you mean system.num_tx?"),
+        ("system.num_user=2", "did you mean system.num_users?"),
+        ("method=DLP", "did you mean dlp?"),
+        ("method=robsut", "did you mean robust?"),
+        ("compare=DLP", "did you mean dlp?"),
+        ("experiment=papre", "did you mean paper?"),
+        ("methods.dbp.full_power=true", "write +methods.dbp.full_power="),
+        ("num_realizations=many", "could not be converted to Integer"),
+        ("seed=1,2", "add -m"),
+        ("style=ieee", "screen or paper"),
+        ("snr_db=0:0.01:49.99", "5,000 SNRs, past max_points=2000"),
+        (
+            "+sweep={seed:[N],csi.seed:[N],csi.num_slots:[N]}".replace("N", str(list(range(100)))[1:-1]),
+            "1,000,000 point",
+        ),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_mistake_gets_one_line(typed, word, message):
+    with pytest.raises(SystemExit) as stop:
+        typed(word)
+    assert message in stop.value.code and "\n" not in stop.value.code
+
+
+def test_training_names_its_mistakes_too(typed):
+    with pytest.raises(SystemExit, match=r"did you mean unfolded\?"):
+        typed("model=unfold", entry=cli.train)
+
+
+def test_help_and_version(typed, command, capsys):
+    typed("--help")
+    lines = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
+    assert "Examples:" in lines
+    assert all(lines[path.stem] for group in ("method", "experiment") for path in (CONFIG_DIR / group).iterdir())
+    done = subprocess.run(command("evaluate.py", "--version"), capture_output=True, text=True, check=True)
+    assert done.stdout == f"hybrid-precoders {p.__version__}\n"
+
+
+def test_a_refused_resume_says_how_to_add_a_method(evaluate, typed, tmp_path):
+    first = evaluate(*SMALL, "method=zf")
+    with pytest.raises(p.InputError, match="precoders-report merge"):
+        evaluate(*SMALL, "method=zf", "compare=mrt", "resume=true")
+    typed("merge", first, evaluate(*SMALL, "method=mrt", name="new"), "-o", "both", entry=cli.report)
+    values = runs.load(tmp_path / "both").realizations.groupby(["method", "metric"]).value.mean()
+    assert values["mrt", "sum_rate_difference"] == pytest.approx(values["mrt", "sum_rate"] - values["zf", "sum_rate"])
+
+
+def test_redraw_takes_the_style_names_and_a_cdf(evaluate, typed):
+    folder = evaluate(*SMALL[:-1], "method=zf", figures=True)
+    typed("redraw", folder, "style=paper", "names.zf=ZF (ours), 4 bits", "cdf=sum_rate,user_rate", entry=cli.report)
+    for name in ("sum_rate", "cdf_sum_rate", "cdf_user_rate"):
+        assert b"/MediaBox [ 0 0 252 " in (folder / f"figures/{name}.pdf").read_bytes()
+    assert "ZF (ours), 4 bits" in (folder / "tables/sum_rate.tex").read_text(encoding="utf-8")

@@ -63,6 +63,15 @@ def options(group: str) -> list[str]:
     return sorted({name for twin in twins for name in loader.get_group_options(twin)})
 
 
+def group_config(group: str, name: str) -> DictConfig:
+    """Within a session: one choice of a group. Composing takes a hundred times as long, so a plain file is just read."""
+    stored = GlobalHydra.instance().config_loader().repository.load_config(f"{group}/{name}")  # type: ignore[attr-defined]
+    if stored is not None and not stored.defaults_list and stored.header["package"] is None:
+        return stored.config
+    # A channel config may override other groups, which only a whole config has.
+    return (compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}"))[group]
+
+
 def explained(error: HydraException, name: str, overrides: Sequence[str]) -> InputError:
     """Within a session: Hydra's error as one line, with the name that was probably meant."""
     if isinstance(error, InputError):

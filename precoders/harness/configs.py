@@ -19,7 +19,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from precoders.base.errors import InputError
 from precoders.harness.build import unknown
-from precoders.harness.composition import composed, options
+from precoders.harness.composition import composed, group_config, options
 from precoders.harness.schema import EvaluateConfig
 from precoders.harness.words import as_list, snr_values, too_much_work
 from precoders.radio.system import System
@@ -239,9 +239,7 @@ class Composer:
         if (group, name) not in self._loaded:
             if name not in options(group):
                 raise unknown(f"{group} {name!r}", str(name), options(group))
-            # A channel config may override other groups, which only a whole config has.
-            config = compose("evaluate", [f"channel={name}"]) if group == "channel" else compose(f"{group}/{name}")
-            self._loaded[group, name] = cast(Settings, OmegaConf.to_container(config[group]))
+            self._loaded[group, name] = cast(Settings, OmegaConf.to_container(group_config(group, name)))
         return copy.deepcopy(self._loaded[group, name])
 
 

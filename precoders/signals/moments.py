@@ -163,13 +163,16 @@ class EquivalentChannel:
         """The covariance of what drift and estimation error deliver: of all streams, and of each own stream."""
         users, num_rx = self.mean.shape[-3:-1]
         shares = power(precoder).sum(-2).unflatten(-1, (users, -1))
-        shares = torch.cat([shares.sum((-2, -1), keepdim=True).expand_as(shares[..., :1]), shares], -1)
-        both = (self.white_var[..., None] * shares)[..., None, None] * identity(num_rx, precoder)
+        white = self.white_var[..., None, None] * identity(num_rx, precoder)
+        total = shares.sum((-2, -1))[..., None, None, None] * white
+        own = shares[..., None, None] * white.unsqueeze(-3)
         if self.covariance is not None:
-            own = _outer(precoder.mT).unflatten(-2, (users, -1))
-            sent = torch.cat([own.sum((-3, -2), keepdim=True).expand_as(own[..., :1, :]), own], -2)
-            both = both + (self.covariance @ sent.mT).mT.unflatten(-1, (num_rx, num_rx)).mT
-        return both[..., 0, :, :], both[..., 1:, :, :]
+            # With the covariance on the right, these products take half the time.
+            all_sent = (precoder.conj() @ precoder.mT).flatten(-2).unsqueeze(-2)
+            own_sent = _outer(precoder.mT).unflatten(-2, (users, -1))
+            total = total + (all_sent @ self.covariance.flatten(-3, -2).mT).view_as(total).mT
+            own = own + (own_sent @ self.covariance.mT).view_as(own).mT
+        return total, own
 
 
 def _outer(rows: Complex[Tensor, "... n"]) -> Complex[Tensor, "... n*n"]:

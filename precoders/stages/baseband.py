@@ -59,6 +59,6 @@ class MMSEBaseband(nn.Module):
             for _ in range(self.refinements):
                 beams = precoder.mT.contiguous()
                 product = rows.conj() * (rows * beams).sum(-1, keepdim=True) + white[..., None] * beams
-                product = product + (spread * beams[..., None, :]).sum(-1)
+                product = product + (spread @ beams[..., None])[..., 0]
                 precoder = unit_columns(torch.linalg.lu_solve(*factors, product.mT))
         return unit_power(precoder)

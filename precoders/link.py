@@ -64,6 +64,7 @@ class PrecodedChannel(_Base):
             no: The noise variance that it designs for.
         """
         band, streams = self.system.band, self.system.total_streams
+        require(torch.as_tensor(no).numel() == 1, "no", no, "one number for the whole batch")
         power = torch.as_tensor(tx_power, dtype=h.real.dtype, device=h.device)
         if power.ndim:
             power = power.reshape(*power.shape, *(1,) * (5 - power.ndim))

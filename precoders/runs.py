@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from precoders.base.errors import InputError
 from precoders.harness import evaluation
+from precoders.harness.build import build, unknown
 from precoders.harness.composition import composed, hydra_session
 from precoders.harness.planning import Modules
 from precoders.harness.words import arguments_of
@@ -21,7 +22,7 @@ from precoders.reports.figure_spec import FigureSpec
 from precoders.reports.publishing import look_of
 from precoders.results import store
 from precoders.results.reading import of_experiment, stored_series, with_differences
-from precoders.results.rows import HEADER, Row, in_own_unit, read_results, summarize
+from precoders.results.rows import HEADER, Row, in_own_unit, read_results, show, summarize
 from precoders.studies.series import Series
 
 __all__ = ["Run", "evaluate", "load"]
@@ -68,7 +69,7 @@ class Run:
         self,
         metrics: str | Sequence[str] = "sum_rate",
         *,
-        cdf: bool = False,
+        cdf: bool | str = False,
         where: Mapping[str, Any] | None = None,
         style: str | None = None,
         names: Mapping[str, str] | None = None,
@@ -77,7 +78,7 @@ class Run:
         """A Matplotlib figure, to change or to `savefig`.
 
         Args:
-            cdf: Draw the distribution over the realisations, in place of the means.
+            cdf: Draw the distribution over the realisations, in place of the means; or name its metric here.
             where: Only these values of some columns, as in `{"snr_db": 10}`. A suite needs its `experiment` here.
             style: `screen` or `paper`; by default the run's.
             names: What to show for a method's label.
@@ -88,11 +89,14 @@ class Run:
         name = where.pop("experiment", next(iter(experiments)) if len(experiments) == 1 else None)
         if name not in experiments:
             raise InputError(f"where needs an experiment of this run: {', '.join(experiments)}")
+        metrics = cdf if isinstance(cdf, str) else metrics
         chosen = [metrics] if isinstance(metrics, str) else list(metrics)
-        spec = FigureSpec(", ".join(chosen), chosen, cdf=cdf, where=where, **options)
+        node = {"name": ", ".join(chosen), "metrics": chosen, "cdf": bool(cdf), "where": where, **options}
+        spec = build(node, "figure", FigureSpec)
         look = look_of(self._manifest, experiments[name])
         look = replace(look, style=style or look.style, names={**look.names, **(names or {})})
         rows, series = of_experiment(self._rows, name), of_experiment(self._series if cdf else [], name)
+        _check_names(spec, names or {}, rows)
         styles = looks.styles(row.method for row in self._rows)
         return figures.plot(spec, experiments[name]["title"], rows, styles, look, series)
 
@@ -133,6 +137,23 @@ def evaluate(*overrides: str, methods: Modules | None = None) -> Run:
             folder = _unused(folder)
         evaluation.evaluate(config, choices, arguments.overrides, folder, methods)
     return Run(folder)
+
+
+def _check_names(spec: FigureSpec, names: Mapping[str, str], rows: list[Row]) -> None:
+    """Stop at the first that the run does not have."""
+    known = {
+        "metric": {row.metric for row in rows} | ({"user_rate"} if spec.cdf else set()),
+        "method": {row.method for row in rows},
+        "column": {name for row in rows for name in row.columns},
+    }
+    asked = {"metric": spec.metrics, "method": [*(spec.methods or []), *names], "column": list(spec.where or {})}
+    for kind, wanted in asked.items():
+        for name in set(wanted) - known[kind]:
+            raise unknown(f"{kind} {name!r}", name, known[kind])
+    for name, value in (spec.where or {}).items():
+        values = [row.columns[name] for row in rows if name in row.columns]
+        if value not in values:
+            raise InputError(f"where has {name}={value!r}; choose one of {', '.join(dict.fromkeys(map(show, values)))}")
 
 
 def _unused(folder: Path) -> Path:

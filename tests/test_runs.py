@@ -95,8 +95,22 @@ def test_a_cdf_has_each_realisation(run):
     values = run.realizations.query("method == 'phased_zf' and metric == 'sinr_db' and snr_db == 10")
     np.testing.assert_allclose(axes.lines[0].get_xdata()[1:], sorted(values[values["system.phase_bits"].isna()].value))
     np.testing.assert_allclose(axes.lines[0].get_ydata(), np.arange(8) / 7)
-    with pytest.raises(p.InputError, match="no realisations have"):
-        run.figure("rate", cdf=True)
+    assert run.figure(cdf="user_rate").axes[0].get_xlabel().startswith("A user's rate")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metrics": "sumrate"}, "did you mean sum_rate"),
+        ({"names": {"my_onw": "Ours"}}, "did you mean my_own"),
+        ({"where": {"snr": 10}}, "did you mean snr_db"),
+        ({"where": {"snr_db": 15}}, "choose one of -5, 10"),
+        ({"figsize": [3, 2]}, "figure.figsize is unknown"),
+    ],
+)
+def test_a_figures_mistakes_are_named(run, options, message):
+    with pytest.raises(p.InputError, match=message):
+        run.figure(**options)
 
 
 def test_one_curve_at_most_is_green_and_no_two_look_alike():

@@ -10,7 +10,7 @@ from precoders.files.arrays import Form, StoredArray
 from precoders.files.limits import Budget
 from precoders.files.overrides import override
 from precoders.files.stacking import families, matches, natural_key, stacked
-from precoders.files.variables import Variables, warn_of_strangers
+from precoders.files.variables import Variables, warn_of_odd_names
 
 _NOT_DATA = (".md", ".json", ".yaml", ".yml", ".py", ".m", ".ipynb", ".pdf", ".png", ".log", ".ini", ".db")
 
@@ -94,6 +94,7 @@ def _from_file(path: Path, keys: Keys, budget: Budget) -> Source:
         first, second = parts
         if first.name == second.name or first.shape != second.shape or any(x.kind != "real" or x.form for x in parts):
             raise variables.error(f"{first_name} and {second_name} must name two real arrays of one shape.")
+        parts[0] = replace(first, notes=(*first.notes[:1], *second.notes[:1]))  # neither has left the other out
     delays = None if keys.delay_key is None else variables.find("delay_key", keys.delay_key)
     return Source(tuple(parts), form, delays, variables, path.stat().st_size)
 
@@ -128,6 +129,7 @@ def _in_folder(folder: Path, section: str, budget: Budget) -> list[Path]:
         raise InputError(
             f"It is not clear which files of {folder} are the channel. Choose one, or stack several:{lines}"
         )
+    warn_of_odd_names(str(folder), [Path(name).stem for name in names])
     return [folder / name for name in sorted(names, key=natural_key)]
 
 
@@ -141,5 +143,5 @@ def _expanded(path: Path, section: str, budget: Budget) -> list[Path]:
     budget.open(path, len(names))
     if not names:
         raise InputError(f"Nothing matches {path.absolute()}. Check {section}.path.")
-    warn_of_strangers(f"{section}.path={path}", names)
+    warn_of_odd_names(f"{section}.path={path}", names)
     return [Path(folder, name, *rest) for name in sorted(names, key=natural_key)]

@@ -13,7 +13,7 @@ from natsort import natsort_keygen, ns
 
 from precoders.files.arrays import Index, Selection, StoredArray
 
-natural_key = natsort_keygen(alg=ns.IGNORECASE)  # 2 before 10
+natural_key = natsort_keygen(alg=ns.IGNORECASE | ns.FLOAT | ns.NOEXP)  # 2 before 10, and 0.25 before 0.5
 
 
 def families(names: Iterable[str]) -> dict[str, list[str]]:

@@ -1,5 +1,6 @@
 """The choice of a variable among those of one file."""
 
+import math
 import re
 import unicodedata
 import warnings
@@ -20,12 +21,21 @@ _CHANNEL_NAME = re.compile(r"(.*/)?(h|channels?)", re.IGNORECASE)
 _PHASE_NAME = re.compile(r"phase|angle|phi|arg|rad", re.IGNORECASE)
 
 
-def warn_of_strangers(pattern: str, names: list[str]) -> None:
-    """A `*` that was meant for H1, H2, … also takes H_est1."""
+def warn_of_odd_names(pattern: str, names: list[str]) -> None:
+    """A `*` that was meant for H1, H2, … also takes H_est1; and a grid such as d1_u1, d1_u2, … may have holes."""
     found = families(names)
     if 1 < len(found) < len(names):
         kinds = ", ".join(list(found)[:5])
         warnings.warn(f"{pattern} stacks names of several kinds ({kinds}); check that all are channels", stacklevel=1)
+    elif len(found) == 1:
+        numbers = zip(*(re.findall(r"\d+(?:\.\d+)?", name) for name in names), strict=False)
+        counts = [count for values in numbers if (count := len(set(values))) > 1]
+        if len(counts) > 1 and max(counts) < len(names) < math.prod(counts):
+            grid = " × ".join(map(str, counts))
+            text = (
+                f"{pattern} has only {len(names)} of {grid} numbered members, so a split such as drop*user mixes them"
+            )
+            warnings.warn(f"{text}; add the missing ones, as zeros for blocked users", stacklevel=1)
 
 
 @dataclass(frozen=True)
@@ -93,7 +103,7 @@ class Variables:
             remedy = "Choose one below." if self.arrays[0].name else "Leave it unset."
             raise self.error(f"{self.path} has no array {key!r} ({self.section}.{setting}). {remedy}")
         names = sorted((array.name for array in found), key=natural_key)
-        warn_of_strangers(f"{self.section}.{setting}={key}", names)
+        warn_of_odd_names(f"{self.section}.{setting}={key}", names)
         for array in found:
             if isinstance(array.data, Member) and array.numeric:
                 array.data.announce()

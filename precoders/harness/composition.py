@@ -64,7 +64,7 @@ def options(group: str) -> list[str]:
 
 
 def group_config(group: str, name: str) -> DictConfig:
-    """Within a session: one choice of a group. Composing takes a hundred times as long, so a plain file is just read."""
+    """Within a session: one choice of a group. Composing is slow, so a plain file is just read."""
     stored = GlobalHydra.instance().config_loader().repository.load_config(f"{group}/{name}")  # type: ignore[attr-defined]
     if stored is not None and not stored.defaults_list and stored.header["package"] is None:
         return stored.config

@@ -67,6 +67,8 @@ def read_manifest(folder: Path) -> Settings:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         version = manifest["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
+        if inner := next(folder.glob(f"*/{MANIFEST}"), None):
+            raise InputError(f"{folder} holds several runs; give one, such as {inner.parent}, or merge them") from None
         raise InputError(f"{folder} has no readable {MANIFEST}; give a folder that evaluate.py wrote") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has format {version}, which is newer than this package; upgrade it")

@@ -228,3 +228,14 @@ def test_limits_of_size_and_nesting(save, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILES", 2)
     with pytest.raises(InputError, match="more than 2 files"):
         ChannelFile(tmp_path / "a.*")
+
+
+def test_decimal_numbers_in_names_and_holes_in_a_grid(tmp_path):
+    for time, values in zip((0.05, 0.1, 0.15, 0.5, 2), H, strict=True):
+        np.save(tmp_path / f"t{time}.npy", values)
+    assert_array_equal(values_of(tmp_path / "t*", axes="time,user,rx,tx")[0], H[0])
+    assert_array_equal(values_of(tmp_path / "t*", axes="drop,user,rx,tx"), H)
+    for drop, user in list(np.ndindex(3, 2))[1:-1]:
+        np.save(tmp_path / f"d{drop}_u{user}.npy", H[drop, user])
+    with pytest.warns(UserWarning, match="only 4 of 3 × 2"):
+        ChannelFile(tmp_path / "d*", axes="drop*user,rx,tx", sizes={"user": 2})

@@ -168,3 +168,20 @@ def test_what_is_unclear_stops_with_its_place(read, text, options, message):
 def test_the_columns_that_were_not_used_are_named(tmp_path):
     (tmp_path / "a.csv").write_text(NAMED)
     assert "columns not used: id, x" in ChannelFile(tmp_path / "a.csv", key="ant*", axes="user,tx").describe()
+
+
+def test_matrix_notation_keeps_the_files_order(read):
+    assert_array_equal(read(table(USERS, [f"h{rx}{tx}" for tx in range(1, 7) for rx in (1, 2)])), USERS)
+
+
+def test_units_count_under_separate_keys_too(read):
+    rows = np.hstack([abs(USERS), np.angle(USERS, True)])
+    text = table(rows, [f"{name}{n}{unit}" for name, unit in (("a", ""), ("p", "_deg")) for n in range(12)])
+    assert_allclose(read(text, key="a*", phase_key="p*"), USERS)
+    with pytest.raises(InputError, match=r"a0_dB .* is in dB"):
+        read(text.replace("a0", "a0_dB"), key="a*", phase_key="p*")
+
+
+def test_index_columns_without_a_header_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="column 1, 2 .* like an index"):
+        read(table([[n // 2, n % 2, *row] for n, row in enumerate(USERS)]))

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from precoders.files.arrays import Form
 from precoders.files.stacking import families, natural_key
 
 _PAIRS: list[tuple[Form, set[str], set[str]]] = [
     ("reim", {"re", "real"}, {"im", "imag", "imaginary"}),
-    ("polar", {"abs", "mag", "magnitude", "amp", "amplitude"}, {"rad", "deg", "phase", "angle", "ang", "arg"}),
+    ("polar", {"abs", "mag", "magnitude", "amp", "amplitude", "gain"}, {"rad", "deg", "phase", "angle", "ang", "arg"}),
     ("reim", {"i"}, {"q"}),
     ("reim", {"r"}, {"i"}),
 ]
@@ -21,12 +22,10 @@ class Arrangement:
 
     Attributes:
         form: Set where the names pair the columns. Each first part is then followed by its second.
-        units: Which of "deg" and "db" the names have.
     """
 
     order: list[int]
     form: Form | None = None
-    units: frozenset[str] = frozenset()
 
 
 def words(name: str) -> list[str]:
@@ -50,7 +49,7 @@ def arranged(names: dict[int, str]) -> Arrangement:
         first, second = stems
         if first.keys() == second.keys() and len({*first.values(), *second.values()}) == len(names) == 2 * len(first):
             order = [place for stem in _in_order(list(first)) for place in (first[stem], second[stem])]
-            return Arrangement(order, form, frozenset({"deg", "db"} & {x for own in spelled.values() for x in own}))
+            return Arrangement(order, form)
     places = {name.lower(): place for place, name in names.items()}
     return Arrangement([places[name] for name in _in_order(list(places))] if len(places) == len(names) else list(names))
 
@@ -65,8 +64,10 @@ def belong_together(names: list[str]) -> bool:
 
 
 def _in_order(names: list[str]) -> list[str]:
-    """By their number where only one varies. With more, the file says which is fastest, read from its low end."""
-    numbers = [re.findall(r"\d+", name) for name in names]
-    if len(families(names)) == 1 and sum(len(set(values)) > 1 for values in zip(*numbers, strict=True)) == 1:
-        return sorted(names, key=natural_key)
-    return names[::-1] if list(map(int, numbers[0])) > list(map(int, numbers[-1])) else names
+    """By their number, where one counts them evenly. Otherwise, as for h11, h21, h12, the file has the order."""
+    numbers = [[int(digits[:18]) for digits in re.findall(r"\d+", name)] for name in names]
+    if len(families(names)) == 1:
+        varying = [sorted(values) for values in zip(*numbers, strict=True) if len(set(values)) > 1]
+        if len(varying) == 1 and len({after - before for before, after in pairwise(varying[0])}) == 1:
+            return sorted(names, key=natural_key)
+    return names[::-1] if numbers[0] > numbers[-1] else names

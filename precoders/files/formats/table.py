@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import warnings
 from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
@@ -28,6 +29,7 @@ from precoders.files.overrides import override
 from precoders.files.stacking import families, matches
 
 _BLOCK_CELLS = 2**16
+_INDEX_ROWS = 2000
 _SUMMARY = re.compile(r"\s*(total|sum|mean|average)s?\b", re.IGNORECASE)
 _AS_THOUSANDS = re.compile(r"\s*[+-]?([1-9]\d{0,2},\d{3}|\d+)?\s*")
 
@@ -62,16 +64,37 @@ class Table:
         self.budget.load(self.path, int(16 * len(places) * self.path.stat().st_size / self.characters_in_row))
         with reporting_damage(self.path):
             values = self._read(arrangement.order, check_rest=pattern is None)
-        if arrangement.form == "polar" and "db" in arrangement.units:
-            raise InputError(f"{self.path} has magnitudes in dB. Save them as plain amplitudes.")
-        if arrangement.form == "polar" and "deg" in arrangement.units:
-            values[:, 1::2] *= math.pi / 180
+        self._convert_units(values, arrangement.order)
+        self._warn_of_indices(values, arrangement.order)
         chosen = set(places)
         others = [self._name(x) for x, cell in enumerate(self.first_row) if x not in chosen and cell.strip()]
         notes = [f"columns {self._name(arrangement.order[0])} to {self._name(arrangement.order[-1])}"]
         notes += [f"columns not used: {_listed(others)}"] if others else []
         array = StoredArray.of(self.path, pattern or "", values, matlab=True)
         return replace(array, form=arrangement.form if array.kind == "real" else None, notes=tuple(notes))
+
+    def _convert_units(self, values: np.ndarray, places: list[int]) -> None:
+        """Degrees become radians. A level or a power is no amplitude, and may not even be the channel's."""
+        for column, place in enumerate(places if self.header else ()):
+            words = set(columns.words(self.header[place]))
+            if words & {"db", "dbm", "power"}:
+                raise InputError(
+                    f"Column {self._name(place)} of {self.path} is in dB, or a power. Save plain amplitudes."
+                )
+            if words & {"deg", "degrees"} and np.isrealobj(values):
+                values[:, column] *= math.pi / 180
+
+    def _warn_of_indices(self, values: np.ndarray, places: list[int]) -> None:
+        sample = values[:_INDEX_ROWS]
+        whole = (sample == sample.real.round()).all(0)
+        counting = np.flatnonzero(whole & (sample != sample[0]).any(0))
+        if len(counting) and whole.mean() < 0.5:
+            names = _listed([self._name(places[column]) for column in counting])
+            warnings.warn(
+                f"column {names} of {self.path} has only whole numbers, like an index, and is read as part of the "
+                "channel; remove it, or choose the others by a header",
+                stacklevel=1,
+            )
 
     def _header(self, head: list[Line], above: list[list[str]]) -> list[str]:
         """The fullest row above the numbers, and of equals the last; or else a remark of the right width."""

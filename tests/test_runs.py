@@ -122,14 +122,13 @@ def test_one_curve_at_most_is_green_and_no_two_look_alike():
 
 def test_tensorboard_opens_on_the_sum_rate_and_keeps_experiments_apart(run):
     members = "suite=[ablation_phase_bits,robustness]"
-    with pytest.warns(UserWarning, match="no effect"):
-        suite = runs.evaluate(*SMALL, members, "compare=[]", "figures=[]")
+    suite = runs.evaluate(*SMALL, members, "compare=[]", "figures=[]")
     single, both = (
         sorted(EventAccumulator(str(path)).Reload().Tags()["scalars"])
         for path in (run.folder / "tensorboard/phased_zf", suite.folder / "tensorboard/proposed")
     )
     assert single[0].startswith("sum_rate/") and any("nmse_db" in tag for tag in single)
-    assert both and all(tag.startswith(("sum_rate/ablation_phase_bits/", "sum_rate/robustness/")) for tag in both)
+    assert both == ["sum_rate/ablation_phase_bits/vs_system.phase_bits", "sum_rate/robustness/vs_mismatch.max_deg"]
     assert suite.figure(where={"experiment": "robustness"}).axes[0].get_xlabel() == "Δθ (°)"
 
 

@@ -1,5 +1,5 @@
 # @package _global_
-title: "Calibration samples of the drift, which only proposed and robust can use"
+title: "Calibration samples of the drift, which only proposed and robust use here"
 num_realizations: 500
 snr_db: [10]
 compare: [dlp, dbp_rate, altmin, robust]

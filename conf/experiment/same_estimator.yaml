@@ -3,6 +3,6 @@ defaults:
   - comparison
   - _self_
 
-# The paper's figures compare precoders, so robust has the estimator of the others there. estimator=bayes changes all.
+# As comparison, but robust has the estimator of the others, since the paper's figures compare precoders
 methods:
   robust: {estimator: paths}

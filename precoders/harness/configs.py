@@ -229,7 +229,8 @@ class Composer:
             elif isinstance(name, dict) and "_target_" not in name:
                 raise InputError(f"a method's {group} is a name; change its settings with +{group}s.NAME.key=value")
         for group, name in given.keys() - used:
-            if "base" not in given[group, name]:
+            dropped = "compare" in asked and not any(key.startswith(f"{group}s.{name}.") for key in asked)
+            if "base" not in given[group, name] and not dropped:  # a user may compare fewer than an experiment does
                 self._load(group, name)
                 warnings.warn(f"{group}s.{name} has no effect: nothing in this run names that {group}", stacklevel=1)
         extra = {"methods": methods, "channel_name": choices["channel"]}

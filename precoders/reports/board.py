@@ -54,8 +54,8 @@ def _scalars(rows: list[Row], experiment: str, curves_only: bool) -> list[Event]
         metrics[row.metric].append(row)
     for metric, members in metrics.items():
         x = abscissa(members)
-        if not all(type(row.columns.get(x)) in (int, float) for row in members):
-            x = "snr_db"
+        numeric = [row for row in members if type(row.columns.get(x)) in (int, float)]
+        x, members = (x, numeric) if len(numeric) > 1 else ("snr_db", members)  # a null or a name is no step
         others = [name for name in varying(members) if name != x]
         whole = all(float(row.columns[x]).is_integer() for row in members)
         names = [metric, *([] if experiment == "run" else [experiment])]

@@ -71,7 +71,7 @@ def methods(run):
 
 
 def headline():
-    shown = ("robust", "proposed", "altmin", "dbp_rate", "dlp", "dbp")
+    shown = ("robust", "proposed", "unfolded", "altmin", "dbp_rate", "dlp", "dbp")
     yield ["Default scenario", *map(named, shown)]
     for snr in (10, 25):
         yield [f"bit/s/Hz at {snr} dB", *(mean(find("all_methods", x, snr_db=snr), 1) for x in shown)]

@@ -57,7 +57,7 @@ def test_the_earlier_robust_is_neither_continued_nor_merged_unnoticed(evaluate, 
     assert found == {"precoders.PathEstimator", "precoders.BayesEstimator"}
 
 
-@pytest.mark.filterwarnings("error:DLP was trained", "error:some methods predict", "ignore:methods.* has no effect")
+@pytest.mark.filterwarnings("error:DLP was trained", "error:some methods predict")
 def test_the_standard_suite_runs_with_weights_trained_for_it(evaluate, rows):
     pytest.importorskip("sionna")
     words = ["system.num_users=1", "num_realizations=1", "compare=[dlp,dlp_bayes]", "++sweep={channel.model:[cdl_d]}"]

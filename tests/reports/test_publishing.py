@@ -36,7 +36,7 @@ def test_one_realisation_has_no_interval_and_no_nan(evaluate, rows):
     assert not rows(folder, metric="nmse_db") and not rows(folder, metric="joint_entropy")
 
 
-@pytest.mark.filterwarnings("ignore:DLP was trained on a channel", "ignore:methods.* has no effect")
+@pytest.mark.filterwarnings("ignore:DLP was trained on a channel")
 def test_the_papers_suite_gives_every_figure_and_claim(evaluate):
     cheap = ["+methods.dbp.rounds=1", "compare=[dlp,dbp]", "num_realizations=2", "snr_db=[20]"]
     folder = evaluate("experiment=paper", *cheap, figures=True)

@@ -6,8 +6,9 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
+from baselines.phased_zf import streams_behind
 from precoders.base.errors import require
-from precoders.base.linalg import mode_rows, orthonormal, per_user, power, unit_power, whitener
+from precoders.base.linalg import orthonormal, power, unit_power
 from precoders.methods.base import Method
 from precoders.radio.network import Analog, phase_shifters
 from precoders.radio.system import System
@@ -47,10 +48,7 @@ class Codebook(Method):
         band = self.system.band
         estimate = self.at_chains(self.estimate(observation))
         analog = self.beams(band.stacked(estimate.matrix))
-        shared = band.shared(analog, -3)
-        to_chains = whitener(shared)
-        rows = mode_rows(per_user(estimate.matrix, shared @ to_chains), self.system.num_streams)
-        return _Prepared(estimate, analog, to_chains, rows)
+        return _Prepared(estimate, analog, *streams_behind(analog, estimate, self.system))
 
     def beams(self, channel: Complex[Tensor, "... users rows tx"]) -> Analog:
         """F_RF for an estimated channel, with each user's rows of all subcarriers."""

@@ -13,6 +13,7 @@ from precoders.base.linalg import (
 )
 from precoders.methods.base import Method
 from precoders.radio.network import Analog
+from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation
 from precoders.signals.precoding import Precoding
@@ -23,6 +24,15 @@ from precoders.stages.linear import LinearPrecoder
 class _Prepared:
     estimate: Estimate
     precoding: Precoding
+
+
+def streams_behind(
+    analog: Analog, estimate: Estimate, system: System
+) -> tuple[Complex[Tensor, "... chains chains"], Complex[Tensor, "... streams chains"]]:
+    """T for which `F_RF T` is orthonormal, and each stream's channel behind that."""
+    shared = system.band.shared(analog, -3)
+    to_chains = whitener(shared)
+    return to_chains, mode_rows(per_user(estimate.matrix, shared @ to_chains), system.num_streams)
 
 
 class PhasedZF(Method):
@@ -40,10 +50,9 @@ class PhasedZF(Method):
         band = self.system.band
         estimate = self.at_chains(self.estimate(observation))
         analog = self.beams(band.stacked(estimate.matrix))
-        shared = band.shared(analog, -3)
-        to_chains = whitener(shared)
-        rows = mode_rows(per_user(estimate.matrix, shared @ to_chains), self.system.num_streams)
-        return _Prepared(estimate, Precoding(unit_power(to_chains @ LinearPrecoder()(rows, 0.0), shared), analog))
+        to_chains, rows = streams_behind(analog, estimate, self.system)
+        baseband = unit_power(to_chains @ LinearPrecoder()(rows, 0.0), band.shared(analog, -3))
+        return _Prepared(estimate, Precoding(baseband, analog))
 
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         return self.complete(prepared.precoding, prepared.estimate, noise_var)

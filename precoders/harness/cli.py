@@ -21,7 +21,7 @@ from precoders.base.errors import InputError
 from precoders.base.version import __version__
 from precoders.harness import schema
 from precoders.harness.composition import CONFIG_DIR, explained, hydra_session
-from precoders.harness.words import arguments_of
+from precoders.harness.words import arguments_of, look_changes
 
 _VERSION = f"hybrid-precoders {__version__}"
 
@@ -49,7 +49,6 @@ def report() -> None:
     parser.add_argument("--version", action="version", version=_VERSION)
     arguments = parser.parse_args()
     with _short_errors():
-        from precoders.harness.configs import look_changes
         from precoders.reports import publishing
 
         if arguments.command == "merge":

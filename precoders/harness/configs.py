@@ -2,18 +2,14 @@
 
 import copy
 import itertools
-import json
 import math
 import re
-import shlex
 import warnings
 from dataclasses import asdict, dataclass, fields
 from typing import Any, cast
 
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -21,7 +17,7 @@ from precoders.base.errors import InputError
 from precoders.harness.build import unknown
 from precoders.harness.composition import composed, group_config, options
 from precoders.harness.schema import EvaluateConfig
-from precoders.harness.words import as_list, snr_values, too_much_work
+from precoders.harness.words import as_list, override, snr_values, too_much_work, typed_settings
 from precoders.radio.system import System
 from precoders.results.settings import CONTROL, Settings, flatten
 
@@ -58,45 +54,6 @@ def plain(config: DictConfig, schema: type | None = None) -> Settings:
         for key in settings.keys() - known:
             raise unknown(key, key, known)
     return settings
-
-
-def override(key: str, value: Any) -> str:
-    """`key=value` as one shell word."""
-    bare = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/.][\w/.-]*", value, re.ASCII)
-    return shlex.quote(f"{key}={value if bare else _spelled(value)}")
-
-
-def _spelled(value: Any) -> str:
-    """JSON, but Hydra takes no quotes around a key."""
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-
-
-def typed_settings(overrides: list[str]) -> Settings:
-    """What the command line sets, under dotted keys."""
-    parsed = OverridesParser.create().parse_overrides(overrides)
-    settings: Settings = {}
-    for word in parsed:
-        settings |= flatten({word.key_or_group: word.value()})
-    return settings
-
-
-def look_changes(overrides: list[str]) -> Settings:
-    """What the words of a redraw change."""
-    try:
-        typed = typed_settings(overrides)
-    except HydraException:
-        raise InputError("redraw takes words such as style=paper names.dlp=DLP cdf=sum_rate") from None
-    changes: Settings = {"names": {}}
-    for key, value in typed.items():
-        if key.startswith("names."):
-            changes["names"][key.removeprefix("names.")] = value
-        elif key in ("style", "cdf"):
-            changes[key] = as_list(value) if key == "cdf" else value
-        else:
-            raise unknown(key, key, ("style", "names.LABEL", "cdf"))
-    return changes
 
 
 class Composer:

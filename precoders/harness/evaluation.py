@@ -18,9 +18,9 @@ from tqdm import tqdm
 from precoders.base.atomic import atomic, write_text
 from precoders.base.errors import InputError
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, Experiment, override, plain, typed_settings
+from precoders.harness.configs import Composer, Experiment, plain
 from precoders.harness.planning import Modules, Plan, plan
-from precoders.harness.words import as_list
+from precoders.harness.words import as_list, override, typed_settings
 from precoders.radio.system import System
 from precoders.reports import publishing
 from precoders.reports.figure_spec import FigureSpec

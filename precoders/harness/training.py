@@ -18,9 +18,10 @@ from precoders.base.errors import InputError
 from precoders.base.randomness import seeded
 from precoders.harness import memory
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, override, plain, typed_settings, user_config_dirs
+from precoders.harness.configs import Composer, plain, user_config_dirs
 from precoders.harness.planning import build_method, is_digital
 from precoders.harness.schema import TrainConfig
+from precoders.harness.words import override, typed_settings
 from precoders.harness.world import World, build_channel, build_scenario, build_world
 from precoders.metrics.power import PowerModel
 from precoders.results.migration import completed_world

@@ -1,14 +1,20 @@
-"""The command line as people type it, in the words that Hydra takes."""
+"""The command line as people type it, as Hydra takes it, and as settings."""
 
 import argparse
+import json
 import math
 import re
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
 from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 
 from precoders.base.errors import InputError
+from precoders.harness.build import unknown
+from precoders.results.settings import Settings, flatten
 
 _COUNTS = re.compile(r"(.*\.)?(num_\w+|max_points|\w+_size|\w*samples|\w*drops|epochs|batches_per_epoch|seed)")
 _POWER_OF_TEN = re.compile(r"\d+(\.\d*)?[eE]\+?\d{1,2}")
@@ -70,3 +76,42 @@ def _range(text: str, limit: int) -> list[float]:
 def too_much_work(amount: str, limit: int) -> InputError:
     """The refusal of a run with more points than `max_points`."""
     return InputError(f"{amount}, past max_points={limit}; ask for fewer, or raise that")
+
+
+def override(key: str, value: Any) -> str:
+    """`key=value` as one shell word."""
+    bare = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/.][\w/.-]*", value, re.ASCII)
+    return shlex.quote(f"{key}={value if bare else _spelled(value)}")
+
+
+def _spelled(value: Any) -> str:
+    """JSON, but Hydra takes no quotes around a key."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+def typed_settings(overrides: list[str]) -> Settings:
+    """What the command line sets, under dotted keys."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    settings: Settings = {}
+    for word in parsed:
+        settings |= flatten({word.key_or_group: word.value()})
+    return settings
+
+
+def look_changes(overrides: list[str]) -> Settings:
+    """What the words of a redraw change."""
+    try:
+        typed = typed_settings(overrides)
+    except HydraException:
+        raise InputError("redraw takes words such as style=paper names.dlp=DLP cdf=sum_rate") from None
+    changes: Settings = {"names": {}}
+    for key, value in typed.items():
+        if key.startswith("names."):
+            changes["names"][key.removeprefix("names.")] = value
+        elif key in ("style", "cdf"):
+            changes[key] = as_list(value) if key == "cdf" else value
+        else:
+            raise unknown(key, key, ("style", "names.LABEL", "cdf"))
+    return changes

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import precoders as p
 from precoders.files import ChannelFile
-from precoders.harness.configs import override, typed_settings
+from precoders.harness.words import override, typed_settings
 from tests.files.writers import WRITERS, H, everything, gaussian, values_of
 
 

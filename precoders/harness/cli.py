@@ -60,6 +60,8 @@ def report() -> None:
 def _evaluate(config: DictConfig) -> None:
     from precoders.harness.evaluation import evaluate as run
 
+    gc.freeze()
+    gc.enable()
     job = HydraConfig.get()
     folder = Path(job.runtime.output_dir if job.mode == RunMode.MULTIRUN else config.output_dir).expanduser()
     with _short_errors():

@@ -23,6 +23,8 @@ from precoders.stages.combiners import Combiner, MMSECombiner
 from precoders.stages.evd import EVDPrecoder
 from precoders.stages.moments import ChannelMoments
 
+_WORTH_LEAVING = 0.7  # until fewer still rise, carrying the others along costs less than copying the covariances
+
 
 @dataclass(frozen=True)
 class _Inputs:
@@ -97,17 +99,19 @@ class Proposed(Method):
         best = self._iterate(inputs, noise_var)
         inputs, rate = replace(inputs, combiner=best.combiner), best.rate
         active, iterations = torch.arange(len(rate), device=rate.device), torch.ones_like(rate)
+        rising = torch.ones_like(rate, dtype=torch.bool)
         for _ in range(self.max_iterations - 1):
             trial = self._iterate(inputs, noise_var)
-            iterations[active] += 1
-            best = put(best, active[trial.rate > rate], take(trial, trial.rate > rate))
-            inputs, rising = replace(inputs, combiner=trial.combiner), trial.rate > rate * (1 + self.tolerance)
-            active, rate = active[rising], trial.rate[rising]
-            if not len(active):
+            iterations[active] += rising
+            better = rising & (trial.rate > rate)
+            best = put(best, active[better], take(trial, better))
+            rising = rising & (trial.rate > rate * (1 + self.tolerance))
+            inputs, rate = replace(inputs, combiner=trial.combiner), trial.rate
+            if not rising.any():
                 break
-            if not rising.all():  # only the realisations that still rise go on
-                inputs = take(inputs, rising)
-        converged = torch.ones_like(iterations).index_fill(0, active, 0)
+            if rising.sum() < _WORTH_LEAVING * len(rising):
+                inputs, active, rate, rising = take(inputs, rising), active[rising], rate[rising], rising[rising]
+        converged = torch.ones_like(iterations).index_fill(0, active[rising], 0)
         best = map_tensors(lambda value: value.reshape((*batch, *value.shape[1:])), best)
         stats = {"iterations": iterations.view(batch), "converged": converged.view(batch), "predicted_rate": best.rate}
         stats = {name: band.mean(value, -1) for name, value in stats.items()}

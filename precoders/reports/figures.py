@@ -1,6 +1,7 @@
 """Figures, drawn from the rows of results.csv; a CDF, from each realisation's values."""
 
 import io
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -174,7 +175,8 @@ def _add_legend(figure: Figure, names: dict[str, str], styles: dict[str, Style],
     width, height = figure.get_size_inches()
     em = matplotlib.rcParams["font.size"] / 72
     letter = 0.45 if look.is_paper else 0.56  # its mean width
-    fitting = max(1, min(int(width / em / (4.5 + letter * max(map(len, names.values())))), len(names)))
+    entries = sorted((em * (4.5 + letter * len(name)) for name in names.values()), reverse=True)
+    fitting = max(1, sum(total <= width for total in itertools.accumulate(entries)))
     lines = math.ceil(len(names) / fitting)
     layout: Any = {"ncols": math.ceil(len(names) / lines), "frameon": False, "handlelength": 3, "columnspacing": 1}
     figure.legend(handles, list(names.values()), loc="outside lower center", **layout)

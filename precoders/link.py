@@ -15,7 +15,7 @@ from precoders.signals.observation import Observation
 __all__ = ["PrecodedChannel"]
 
 Response = Complex[Tensor, "batch users rx 1 tx symbols fft"]
-_Base: Any = sionna_phy().ofdm.PrecodedChannel
+_Base: Any = sionna_phy("precoders.link").ofdm.PrecodedChannel
 
 
 class PrecodedChannel(_Base):

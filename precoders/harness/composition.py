@@ -83,7 +83,9 @@ def explained(error: HydraException, name: str, overrides: Sequence[str]) -> Inp
     if found := re.match(r"Could not override '(.*?)'", str(error)):
         return _unknown_key(found[1], name, overrides)
     lines = [str(error).partition("\n")[0], str(error.__cause__ or "").partition("\n")[0]]
-    if "Ambiguous value" in lines[0]:
+    if lines[0].endswith(":"):  # a file's value, whose cause and key follow
+        lines = [lines[0].removesuffix(":"), ", ".join(line.strip() for line in str(error).splitlines()[1:3])]
+    elif "Ambiguous value" in lines[0]:
         lines[1] = "write a list in brackets, or add -m for one run with each value"
     elif not isinstance(error.__cause__, ValueError):
         lines[1] = "check the quotes of the overrides" if "OverrideParse" in type(error).__name__ else ""

@@ -92,6 +92,13 @@ def test_a_mistake_gets_one_line(typed, word, message):
     assert message in stop.value.code and "\n" not in stop.value.code
 
 
+def test_an_empty_value_in_a_file_is_named(typed, tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/e.yaml").write_text("# @package _global_\ntitle:\n")
+    with pytest.raises(SystemExit, match=r"experiment/e.*None.*title"):
+        typed("--config-dir", tmp_path, "experiment=e")
+
+
 def test_training_names_its_mistakes_too(typed):
     with pytest.raises(SystemExit, match=r"did you mean unfolded\?"):
         typed("model=unfold", entry=cli.train)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from precoders.base.errors import require
 from precoders.base.gradients import RealWeights
-from precoders.base.linalg import inverse_root, mode_rows, per_user, power, receive_modes, unit_power
+from precoders.base.linalg import inverse_root, mode_rows, modes_in_turn, per_user, power, unit_power
 from precoders.base.randomness import seeded, uniform
 from precoders.estimation.drift import calibrated_drift
 from precoders.learning.provenance import Provenance
@@ -90,9 +90,7 @@ class Unfolded(Method):
         estimate = self.at_chains(self.estimate(observation))
         drifting_power = torch.zeros_like(estimate.error_var)
         if not estimate.predicted and (drift := calibrated_drift(observation, self.system.band)):
-            panel = self.system.panel
-            aperture = 2 * math.pi * panel.spacing * panel.columns / math.sqrt(12)
-            kept = (-drift.std_phase.square() - (aperture * drift.std_angle).square()).exp()
+            kept = (-drift.std_phase.square() - (self.system.panel.aperture * drift.std_angle).square()).exp()
             drifting_power = (1 - kept) * power(estimate.matrix).mean((-2, -1))
         return _Prepared(estimate, self._first_phases(self.system.band.stacked(estimate.matrix)), drifting_power)
 
@@ -118,7 +116,7 @@ class Unfolded(Method):
         """The users' eigenvectors in turn. Chains beyond those get fixed random phases."""
         system = self.system
         modes = min(*channel.shape[-2:], math.ceil(system.num_rf / system.num_users))
-        beams = (receive_modes(channel, modes).mH @ channel).transpose(-3, -2).flatten(-3, -2).mH
+        beams = modes_in_turn(channel, modes).mH
         phases = system.network.for_all_chains(beams[..., : system.num_rf].angle())
         spare = uniform((system.num_tx, system.num_rf - phases.shape[-1]), 0, 2 * math.pi, seeded("design"))
         return torch.cat([phases, spare.to(phases).expand(*phases.shape[:-1], -1)], -1)

@@ -9,7 +9,7 @@ from baselines.dlp.networks import BeamspaceNetwork, PhaseNetwork
 from baselines.dlp.weights import Weights
 from baselines.phased_zf import PhasedZF
 from precoders.base.errors import require
-from precoders.base.linalg import receive_modes
+from precoders.base.linalg import modes_in_turn
 from precoders.learning.provenance import Provenance
 from precoders.radio.network import Analog
 from precoders.radio.system import System
@@ -76,5 +76,5 @@ class DLP(PhasedZF):
     def beams(self, channel: Complex[Tensor, "... users rows tx"]) -> Analog:
         system = self.system
         modes = min(channel.shape[-2], math.ceil(system.num_rf / system.num_users))
-        rows = (receive_modes(channel, modes).mH @ channel).transpose(-3, -2).flatten(-3, -2)
+        rows = modes_in_turn(channel, modes)
         return system.network.shifters(system.network.for_all_chains(self.network(rows[..., : system.num_rf, :]).mT))

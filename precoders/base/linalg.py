@@ -186,6 +186,11 @@ def mode_rows(channel: Complex[Tensor, "... users rx tx"], count: int) -> Comple
     return (receive_modes(channel, count).mH @ channel).flatten(-3, -2)
 
 
+def modes_in_turn(channel: Complex[Tensor, "... users rx tx"], count: int) -> Complex[Tensor, "... modes tx"]:
+    """The same rows in another order: every user's strongest, then every user's second, and so on."""
+    return (receive_modes(channel, count).mH @ channel).transpose(-3, -2).flatten(-3, -2)
+
+
 def per_user(
     channel: Complex[Tensor, "... users rows n"], right: Complex[Tensor, "... n m"]
 ) -> Complex[Tensor, "... users rows m"]:

@@ -214,8 +214,7 @@ class Tracker(nn.Module):
         own = BivariateGaussian.fit(increments, weights)
         centred = increments - torch.stack([own.mean_angle, own.mean_phase], -1)[..., None, :]
         fit = BivariateGaussian.fit(centred.flatten(-3, -2), weights.flatten(-2))
-        aperture = 2 * math.pi * self.panel.spacing * self.panel.columns / math.sqrt(12)
-        spread = fit.std_phase.square() + (aperture * fit.std_angle).square()
+        spread = fit.std_phase.square() + (self.panel.aperture * fit.std_angle).square()
         implied = lag * spread * power(snapshots).mean((0, -2, -1))
         scale = (lag * (error / positive(implied)).clamp(max=1)).sqrt()
         drift = replace(fit, std_angle=scale * fit.std_angle, std_phase=scale * fit.std_phase)

@@ -90,6 +90,11 @@ def combine(first: np.ndarray, second: np.ndarray, form: Form = "reim") -> Compl
     return values
 
 
+def selected_length(index: Index, length: int) -> int:
+    """How many entries `index` takes from an axis of this length."""
+    return len(range(length)[index] if isinstance(index, slice) else index)
+
+
 def kind_of(dtype: np.dtype) -> str:
     """The `kind` of an array of this type."""
     if dtype.kind == "c" or _complex_fields(dtype):

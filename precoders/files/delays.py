@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex128, Float
 
 from precoders.base.errors import InputError
-from precoders.files.arrays import Selection, StoredArray
+from precoders.files.arrays import Selection, StoredArray, selected_length
 from precoders.files.layout import Layout
 from precoders.files.variables import Variables
 
@@ -58,7 +58,7 @@ class _Broadcast:
     def __getitem__(self, selection: Selection) -> np.ndarray:
         own = iter(self.axes)
         values = self.array.read(tuple(selection[next(own)] if x > 1 else slice(None) for x in self.array.shape))
-        counts = [len(range(n)[x] if isinstance(x, slice) else x) for x, n in zip(selection, self.shape, strict=True)]
+        counts = list(map(selected_length, selection, self.shape))
         return np.broadcast_to(values.reshape([n if axis in self.axes else 1 for axis, n in enumerate(counts)]), counts)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex128
 from natsort import natsort_keygen, ns
 
-from precoders.files.arrays import Index, Selection, StoredArray
+from precoders.files.arrays import Index, Selection, StoredArray, selected_length
 
 natural_key = natsort_keygen(alg=ns.IGNORECASE | ns.FLOAT | ns.NOEXP)  # 2 before 10, and 0.25 before 0.5
 
@@ -104,12 +104,12 @@ class _Stack:
         selection += (slice(None),) * (len(self.outer) + len(self.inner) - len(selection))
         within = selection[len(self.outer) :]
         places = np.arange(math.prod(self.outer)).reshape(self.outer)[selection[: len(self.outer)]]
-        block = np.zeros((places.size, *map(_count, within, self.inner)), dtype=np.complex128)
+        block = np.zeros((places.size, *map(selected_length, within, self.inner)), dtype=np.complex128)
         for target, place in enumerate(places.flat):
             item = self.items[place]
             shape = item.shape + (1,) * (len(self.inner) - len(item.shape))
             kept = tuple(map(_clipped, within, shape))
-            counts = tuple(map(_count, kept, shape))
+            counts = tuple(map(selected_length, kept, shape))
             if item.size and all(counts):
                 block[target][tuple(slice(count) for count in counts)] = item.read(kept)
         return block.reshape(places.shape + block.shape[1:])
@@ -117,7 +117,3 @@ class _Stack:
 
 def _clipped(index: Index, length: int) -> Index:
     return slice(*index.indices(length)) if isinstance(index, slice) else index[index < length]
-
-
-def _count(index: Index, length: int) -> int:
-    return len(range(length)[index] if isinstance(index, slice) else index)

@@ -39,9 +39,7 @@ def evaluate(
     experiments = composer.experiments(config, choices, overrides)
     if config.resume:
         experiments = _as_started(folder, overrides) or experiments
-    look = {key: plain(config)[key] for key in ("style", "names", "cdf")}
-    look["cdf"] = as_list(look["cdf"])
-    Look(look["style"])
+    look = _look(plain(config))
     for _, settings in (point for item in experiments for point in item.points):
         settings["methods"] |= {label: {"from_python": _class_name(module)} for label, module in modules.items()}
     print(_amount_of_work(experiments), flush=True)
@@ -94,6 +92,11 @@ def evaluate(
         publishing.publish(folder, manifest, store.read_chunks(folder))
     else:
         print(f"Shard {config.shard} has no chunk to compute; a smaller chunk_size would give it some.")
+
+
+def _look(settings: Settings) -> Settings:
+    """What run.json keeps of the presentation, with its style checked before any work."""
+    return {"style": Look(settings["style"]).style, "names": settings["names"], "cdf": as_list(settings["cdf"])}
 
 
 def _class_name(module: object) -> str:

@@ -48,6 +48,11 @@ class Panel:
         """The step along each axis of a wave that travels along it."""
         return (2 * math.pi * self.spacing, 2 * math.pi * self.row_spacing)[: len(self.sizes)]
 
+    @property
+    def aperture(self) -> float:
+        """The RMS phase over the columns that a turn of one radian in azimuth causes at broadside."""
+        return 2 * math.pi * self.spacing * self.columns / math.sqrt(12)
+
     def steps(self, azimuth: Float[Tensor, "..."], elevation: Float[Tensor, "..."]) -> Steps:
         """`(2π d sin θ cos ψ, −2π d_row sin ψ)` towards the azimuth θ and the elevation ψ above the horizon."""
         sines = torch.stack([azimuth.sin() * elevation.cos(), -elevation.sin()], -1)

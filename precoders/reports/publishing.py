@@ -63,13 +63,14 @@ class _Section:
 def publish(folder: Path, manifest: Settings, parts: list[Series]) -> None:
     """Summarise the chunks, and present the result."""
     series, experiments = joined(parts), manifest["experiments"]
-    rows = summarize(with_differences(series, manifest))
+    paired = with_differences(series, manifest)
+    rows = summarize(paired)
     write_results(folder / "results.csv", rows)
     named = [replace(item, columns={"experiment": experiments[0]["name"]} | item.columns) for item in series]
     if table := verdicts.judge(CLAIMS, named, _departures(manifest)):
         write_table(folder / "claims.csv", table)
     _warn_of_idle_sweeps(manifest, rows)
-    _present(folder, manifest, rows, series)
+    _present(folder, manifest, rows, paired)
 
 
 def merge(roots: list[Path], folder: Path) -> None:
@@ -87,7 +88,7 @@ def redraw(folder: Path, changes: Settings | None = None) -> None:
     manifest["look"] = stored | changes | {"names": stored.get("names", {}) | changes.get("names", {})}
     specs = [spec for experiment in manifest["experiments"] for spec in experiment["figures"]]
     needs_values = manifest["look"].get("cdf") or any(spec.get("cdf") for spec in specs)
-    series = stored_series(folder, manifest) if needs_values else []
+    series = with_differences(stored_series(folder, manifest), manifest) if needs_values else []
     _present(folder, manifest, read_results(folder / "results.csv"), series)
 
 
@@ -120,7 +121,6 @@ def _present(folder: Path, manifest: Settings, rows: list[Row], series: list[Ser
     experiments, method_styles = manifest["experiments"], styles(row.method for row in rows)
     if unused := manifest.get("look", {}).get("names", {}).keys() - method_styles.keys():
         warnings.warn(f"names has {', '.join(sorted(unused))}, which this run has not", stacklevel=1)
-    series = with_differences(series, manifest)
     sections = []
     for experiment in experiments:
         if own := of_experiment(rows, experiment["name"]):

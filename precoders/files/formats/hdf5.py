@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from precoders.files.arrays import OnDisk, Selection, StoredArray, damaged, kind_of, library
+from precoders.files.formats import octave
 from precoders.files.limits import Budget
 from precoders.files.stacking import stacked_by_name
 
@@ -17,7 +18,6 @@ Route = tuple[str | tuple[int, ...], ...]
 
 _HIDDEN = ("#refs#", "#subsystem#")
 _MATLAB_KINDS = {b"char": "text", b"logical": "logical array"}
-_OCTAVE_KINDS = {"string": "text", "sq_string": "text", "bool": "logical array", "bool matrix": "logical array"}
 
 
 class _Dataset(OnDisk):
@@ -116,8 +116,8 @@ class _Walk:
             return self.variables(name, value, route, parents)
         if kind == "cell":
             return self._octave_cell(name, value, route, parents)
-        if kind in _OCTAVE_KINDS or not kind.endswith(("matrix", "scalar")) or "sparse" in kind:
-            return [StoredArray(self.path, name, (), _OCTAVE_KINDS.get(kind, kind))]
+        if kind in octave.KINDS or not kind.endswith(("matrix", "scalar")) or "sparse" in kind:
+            return [StoredArray(self.path, name, (), octave.KINDS.get(kind, kind))]
         # Under its HDF5 name, the dataset keeps HDF5's order.
         raw = replace(self._array(f"{name}/value", value, route, False), alias=True)
         return [self._array(name, value, route, True), raw]

@@ -16,7 +16,7 @@ _FIELD = re.compile(rb"[#%] (?!name:)(\w+): ([^\r\n]*)\r?\n")
 _LINE = re.compile(rb"[^\n]*\n")
 _CHILDREN = re.compile(rb"^[#%] length: (\d{1,9})\r?\n", re.MULTILINE)
 _NUMERIC = re.compile(r"(float |u?int\d+ )?(complex )?(matrix|scalar)")
-_KINDS = {"string": "text", "sq_string": "text", "bool": "logical array", "bool matrix": "logical array"}
+KINDS = {"string": "text", "sq_string": "text", "bool": "logical array", "bool matrix": "logical array"}
 _TO_SPACES = bytes.maketrans(b"(),", b"   ")
 _MOST_AXES = 32
 
@@ -67,7 +67,7 @@ class _Reader:
             self._skip_text(name, fields, shape)
         elif kind == "function handle" and (captured := _CHILDREN.search(self.text, self.place, self._end())):
             self._members(name, int(captured[1]), depth)
-        return [StoredArray(self.path, name, shape, _KINDS.get(kind, kind))]
+        return [StoredArray(self.path, name, shape, KINDS.get(kind, kind))]
 
     def _fields(self) -> dict[str, bytes]:
         fields = {}

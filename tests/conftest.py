@@ -73,7 +73,7 @@ def train(tmp_path):
 
 @pytest.fixture
 def command():
-    """The words that start one of the two scripts."""
+    """The words that start one of the two scripts in a new interpreter. `processes.run` is quicker."""
     return lambda script, *words: [sys.executable, str(ROOT / script), *map(str, words)]
 
 

@@ -1,5 +1,4 @@
 import shlex
-import subprocess
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from baselines.dlp import training, weights
 from baselines.dlp.data import Soundings
 from baselines.dlp.networks import smooth_staircase
 from precoders.radio.network import quantize_phase
+from tests import processes
 
 SYSTEM = p.System()
 BRIEF = [
@@ -131,14 +131,8 @@ def test_a_training_file_is_not_scored_unnoticed(train, evaluate, rows, tmp_path
     assert drops == {"training": set(range(14)), "validation": {14, 15}}
 
 
-def test_two_processes_train_into_one_folder(command, tmp_path):
-    done = subprocess.run(
-        command("train.py", *BRIEF, "trainer=ddp", "training.batches_per_epoch=6"),
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
+def test_two_processes_train_into_one_folder(tmp_path):
+    done = processes.run("train.py", *BRIEF, "trainer=ddp", "training.batches_per_epoch=6", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     (folder,) = (tmp_path / "outputs").iterdir()
     assert done.stdout.count("evaluate.py") == 1 and (folder / "dlp.pt").exists()

@@ -1,7 +1,6 @@
 """The command line as people type it."""
 
 import json
-import subprocess
 import sys
 
 import pytest
@@ -11,6 +10,7 @@ from precoders import runs
 from precoders.harness import cli
 from precoders.harness.composition import CONFIG_DIR
 from precoders.harness.words import snr_values
+from tests import processes
 
 SMALL = ["system.num_tx=8", "system.num_rf=2", "system.num_users=2", "num_realizations=2", "figures=[]"]
 
@@ -106,13 +106,13 @@ def test_training_names_its_mistakes_too(typed):
         typed("model=unfold", entry=cli.train)
 
 
-def test_help_and_version(typed, command, capsys):
+def test_help_and_version(typed, capsys):
     typed("--help")
     lines = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
     assert "Examples:" in lines
     assert all(lines[path.stem] for group in ("method", "experiment") for path in (CONFIG_DIR / group).iterdir())
-    done = subprocess.run(command("evaluate.py", "--version"), capture_output=True, text=True, check=True)
-    assert done.stdout == f"hybrid-precoders {p.__version__}\n"
+    done = processes.run("evaluate.py", "--version")
+    assert (done.returncode, done.stdout) == (0, f"hybrid-precoders {p.__version__}\n")
 
 
 def test_a_refused_resume_says_how_to_add_a_method(evaluate, typed, tmp_path):

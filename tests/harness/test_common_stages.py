@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -12,6 +11,7 @@ import precoders as p
 from precoders import runs
 from precoders.reports import publishing
 from precoders.reports.labels import stage_name
+from tests import processes
 
 SMALL = ["system.num_tx=16", "system.num_rf=4", "system.num_users=2"]
 
@@ -40,9 +40,9 @@ def test_it_beats_an_experiment_and_can_be_swept(evaluate):
     assert set(stages(swept, "estimator", 1).values()) == {"grid_omp"}
 
 
-def test_no_tracker_for_anyone(command, tmp_path):
+def test_no_tracker_for_anyone(tmp_path):
     words = [*SMALL, "tracker=null", "num_realizations=2", "figures=[]", f"output_dir={tmp_path}"]
-    subprocess.run(command("evaluate.py", *words), check=True, capture_output=True)
+    assert processes.run("evaluate.py", *words).returncode == 0
     assert stages(tmp_path, "tracker") == {"proposed": "none"}
 
 

@@ -1,13 +1,12 @@
 """A user's own YAML files, as editors save them."""
 
-import subprocess
-
 import pytest
 from hydra import compose, initialize_config_dir
 
 from precoders import InputError
 from precoders.harness import schema
 from precoders.harness.composition import CONFIG_DIR
+from tests import processes
 
 TEXT = "# @package _global_\ntitle: é\nsystem:\n  num_users: 7\n"
 
@@ -52,13 +51,13 @@ def test_a_fault_is_named(composed, content, message):
         composed(content)
 
 
-def test_a_broken_file_stops_only_the_run_that_uses_it(command, tmp_path):
+def test_a_broken_file_stops_only_the_run_that_uses_it(tmp_path):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment/mine.yml").write_text(TEXT, "utf-16")
     (tmp_path / "experiment/broken.yaml").write_text(TEXT + "\tseed: [")
     good, bad = (
-        subprocess.run(command("evaluate.py", "--config-dir", tmp_path, word, "--cfg", "job"), capture_output=True)
+        processes.run("evaluate.py", "--config-dir", tmp_path, word, "--cfg", "job")
         for word in ("experiment=mine", "experiment=broken")
     )
-    assert b"num_users: 7" in good.stdout
-    assert bad.returncode and b"with a tab" in bad.stderr and b"Traceback" not in bad.stderr
+    assert "num_users: 7" in good.stdout
+    assert bad.returncode and "with a tab" in bad.stderr and "Traceback" not in bad.stderr

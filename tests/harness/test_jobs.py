@@ -16,9 +16,10 @@ from precoders.harness import jobs
 from precoders.harness.composition import hydra_session
 from precoders.harness.usage import usage
 from precoders.harness.words import typed_settings
-from tests.conftest import ROOT
+from tests import processes
 
 SMALL = ["system.num_tx=8", "system.num_rf=2", "system.num_users=2", "num_realizations=1", "snr_db=0", "figures=[]"]
+LAUNCHED = ["-m", "hydra/launcher=submitit_local", *SMALL]
 COUNTING = """
 import pathlib, torch, baselines
 
@@ -30,23 +31,18 @@ class Counting(baselines.PhasedZF):
 """
 
 
-def launched(command, folder, launcher, *words):
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    words = command("evaluate.py", "-m", f"hydra/launcher={launcher}", *SMALL, *words)
-    environment["PYTHONPATH"] = os.pathsep.join([str(folder), str(ROOT)])
-    return subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True, timeout=200)
-
-
 def test_jobs_side_by_side_share_the_cores(command, tmp_path):
     (tmp_path / "counting.py").write_text(COUNTING)
-    method = ["method=phased_zf", "method._target_=counting.Counting"]
-    done = launched(command, tmp_path, "submitit_local", *method, "seed=0,1")
+    words = command("evaluate.py", *LAUNCHED, "method=phased_zf", "method._target_=counting.Counting", "seed=0,1")
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    environment["PYTHONPATH"] = os.pathsep.join([str(tmp_path), str(processes.ROOT)])
+    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     assert max(map(int, (tmp_path / "threads").read_text().split())) <= max(1, os.cpu_count() // 2)
 
 
-def test_a_bad_setting_under_submitit_gets_no_traceback(command, tmp_path):
-    done = launched(command, tmp_path, "submitit_local", "system.num_rf=99")
+def test_a_bad_setting_under_submitit_gets_no_traceback(tmp_path):
+    done = processes.run("evaluate.py", *LAUNCHED, "system.num_rf=99", cwd=tmp_path)
     assert done.returncode == 1
     assert re.fullmatch(r"Error executing job .*\nerror: system.num_rf .*\n", done.stderr)
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,6 +10,7 @@ import torch
 
 import precoders as p
 from precoders.studies.snapshot import SnapshotStudy
+from tests import processes
 
 FILE = ["channel=file", f"channel.path={Path(__file__).parents[1]}/released/four_users.npy", "system.num_rf=8"]
 
@@ -26,11 +26,11 @@ def test_a_size_that_a_file_contradicts_is_refused_even_at_its_default(word, eva
 
 
 @pytest.mark.parametrize("word", ["--config-dir={}", "hydra.searchpath=[file://{}]"])
-def test_so_is_one_that_an_experiment_sets(word, command, tmp_path):
+def test_so_is_one_that_an_experiment_sets(word, tmp_path):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment/mine.yaml").write_text("# @package _global_\nsystem: {num_users: 8}\n")
-    words = command("evaluate.py", word.format(tmp_path), *FILE, "experiment=mine", f"output_dir={tmp_path}/run")
-    assert "num_users is 8" in subprocess.run(words, capture_output=True, text=True, check=False).stderr
+    done = processes.run("evaluate.py", word.format(tmp_path), *FILE, "experiment=mine", f"output_dir={tmp_path}/run")
+    assert "num_users is 8" in done.stderr
 
 
 def test_a_run_records_the_sizes_that_it_used(evaluate):

@@ -1,7 +1,6 @@
 import shutil
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import yaml
 
 import precoders as p
 from precoders.reports import publishing
+from tests import processes
 
 RUN = ["num_realizations=60", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
 
@@ -30,17 +30,13 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
-def test_a_stopped_run_resumes_to_the_same_numbers(stop, command, evaluate, rows, tmp_path, unbroken):
+def test_a_stopped_run_resumes_to_the_same_numbers(stop, evaluate, rows, tmp_path, unbroken):
     folder = tmp_path / "run"
-    words = command("evaluate.py", *RUN, f"output_dir={folder}")
-    with subprocess.Popen(
-        words, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as process:
-        while not list(folder.glob("chunks/*.npz")) and process.poll() is None:
-            time.sleep(0.005)
-        process.send_signal(stop)
-        assert ("resume=true" in process.stderr.read()) == (stop != signal.SIGKILL)
-    assert process.returncode in (-stop, 128 + stop)
+    done = processes.run(
+        "evaluate.py", *RUN, f"output_dir={folder}", stop=stop, once=lambda: any(folder.glob("chunks/*.npz"))
+    )
+    assert ("resume=true" in done.stderr) == (stop != signal.SIGKILL)
+    assert done.returncode in (-stop, 128 + stop)
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("chunks/*.npz")}
     assert 0 < len(kept) < 20
     with pytest.raises(p.InputError, match="already holds a run"):
@@ -111,11 +107,9 @@ def test_a_run_without_chunks_is_missed_aloud(evaluate, tmp_path):
         publishing.merge(runs, tmp_path / "merged")
 
 
-def test_the_documented_slurm_command_requeues_after_a_timeout(command):
+def test_the_documented_slurm_command_requeues_after_a_timeout():
     text = (Path(__file__).parents[2] / "docs/long-runs.md").read_text(encoding="utf-8").replace("\\\n", "")
     (line,) = (line for line in text.splitlines() if line.startswith("python") and "submitit_slurm" in line)
     words = [word for word in line.split() if word.startswith("hydra")]
-    shown = subprocess.run(
-        command("evaluate.py", *words, "--cfg", "hydra", "-p", "hydra.launcher"), capture_output=True, text=True
-    )
+    shown = processes.run("evaluate.py", *words, "--cfg", "hydra", "-p", "hydra.launcher")
     assert yaml.safe_load(shown.stdout)["max_num_timeout"] > 0 and "resume=true" in line

@@ -1,15 +1,14 @@
 """Lightning's options, signals and SLURM's variables."""
 
-import os
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 import torch
 
 import precoders as p
+from tests import processes
 from tests.learning.test_training import UNFOLDED, state
 
 DLP = [
@@ -42,25 +41,20 @@ def test_half_precision_is_refused(train):
         train(*UNFOLDED, "+trainer.precision=bf16-true")
 
 
-def test_a_terminated_training_fails_with_a_hint_and_resumes_to_the_same_weights(command, train, tmp_path):
+def test_a_terminated_training_fails_with_a_hint_and_resumes_to_the_same_weights(train, tmp_path):
     words = [*UNFOLDED, "training.epochs=5"]
     folder = tmp_path / "trained"
-    started = command("train.py", *words, f"output_dir={folder}")
-    one_thread = os.environ | {"OMP_NUM_THREADS": "1"}  # as in this process: other sums would round other phases
-    with subprocess.Popen(started, stderr=subprocess.PIPE, text=True, env=one_thread) as process:
-        while not (folder / "model/last.ckpt").exists() and process.poll() is None:
-            time.sleep(0.005)
-        process.terminate()
-        assert "resume=true" in process.stderr.read()
-    assert process.returncode == 128 + signal.SIGTERM and not (folder / "weights.pt").exists()
+    has_checkpoint = (folder / "model/last.ckpt").exists
+    done = processes.run("train.py", *words, f"output_dir={folder}", stop=signal.SIGTERM, once=has_checkpoint)
+    assert "resume=true" in done.stderr
+    assert done.returncode == 128 + signal.SIGTERM and not (folder / "weights.pt").exists()
     torch.testing.assert_close(state(train(*words, "resume=true")), state(train(*words, name="unbroken")))
 
 
-def test_ddp_on_one_slurm_task_is_refused(command, tmp_path):
+def test_ddp_on_one_slurm_task_is_refused(tmp_path):
     job = {"SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "a", "SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1"}
     job |= dict.fromkeys(("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"), "0")
-    words = command("train.py", *UNFOLDED, "trainer=ddp", f"output_dir={tmp_path}")
-    done = subprocess.run(words, env=os.environ | job, capture_output=True, text=True, timeout=200)
+    done = processes.run("train.py", *UNFOLDED, "trainer=ddp", f"output_dir={tmp_path}", env=job)
     assert done.returncode == 1 and "srun --ntasks=2" in done.stderr
 
 

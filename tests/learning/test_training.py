@@ -16,6 +16,7 @@ from precoders.base.commands import command as command_for
 from precoders.harness.composition import CONFIG_DIR
 from precoders.learning import training
 from precoders.learning.provenance import Provenance
+from tests import processes
 
 ROOT = CONFIG_DIR.parent
 SMALL = p.System(16, 4, 2)
@@ -169,14 +170,9 @@ def test_the_example_trains_on_two_processes_and_joins_a_comparison(command, row
     trained = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=200)
     assert trained.returncode == 0 and trained.stdout.count("evaluate.py") == 1, trained.stderr
     more = ["compare=[dlp,robust,new]", "+methods.new={base:phase_net,checkpoint:null}", "snr_db=[10]", "figures=[]"]
-    words = [
-        sys.executable,
-        *printed_words(trained.stdout)[1:],
-        *more,
-        "num_realizations=4",
-        f"output_dir={tmp_path}/run",
-    ]
-    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=True)
+    words = [*printed_words(trained.stdout)[1:], *more, "num_realizations=4", f"output_dir={tmp_path}/run"]
+    done = processes.run(*words)
+    assert done.returncode == 0, done.stderr
     rates = {row["method"]: float(row["mean"]) for row in rows(tmp_path / "run", metric="sum_rate")}
     assert rates["robust"] > rates["phase_net"] > rates["new"] and "dlp" in rates
     assert "PhaseNet runs untrained" in done.stderr

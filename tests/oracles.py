@@ -1,5 +1,6 @@
 """Slow, plain NumPy answers that share no code with the package."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -21,25 +22,29 @@ def mean_sum_rate(channels, precoders, noise_var):
     return np.mean([user_rates(h, f, noise_var).sum() for h, f in zip(channels, precoders, strict=True)])
 
 
+@functools.cache
+def _two_chain_patterns(num_tx, bits):
+    """Every F_RF of two columns, up to their order and phase: each column's connections, and the projector on both."""
+    settings = [0, *np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)]
+    columns = np.array([c for c in itertools.product(settings, repeat=num_tx) if next((x for x in c if x), 1) == 1])
+    analog = columns[np.array(list(itertools.combinations(range(len(columns)), 2)))].transpose(0, 2, 1)
+    return (analog != 0).sum(1), analog @ np.linalg.pinv(analog)
+
+
 def best_efficiency(channel, noise_var, bits, model):
     """The optimum for two single-antenna users and two chains, over every connection pattern and phase.
 
     For each F_RF, the best linear precoder follows from uplink-downlink duality on a grid of powers.
     """
-    num_tx = channel.shape[-1]
-    settings = [0, *np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)]
-    columns = np.array([c for c in itertools.product(settings, repeat=num_tx) if next((x for x in c if x), 1) == 1])
-    analog = columns[np.array(list(itertools.combinations(range(len(columns)), 2)))].transpose(0, 2, 1)
-    links = (analog != 0).sum(1)
+    links, projector = _two_chain_patterns(channel.shape[-1], bits)
     circuit = (links > 0).sum(1) * model.chain_w + links.sum(1) * model.link_w(True) + model.baseband_w
-    gram = channel @ analog @ np.linalg.pinv(analog) @ channel.conj().T / noise_var
-    first, second, cross = gram[:, 0, 0].real, gram[:, 1, 1].real, np.abs(gram[:, 0, 1]) ** 2
+    gram = np.einsum("ia,pab,jb->ijp", channel, projector, channel.conj(), optimize=True) / noise_var
+    first, second, cross = gram[0, 0].real.copy(), gram[1, 1].real.copy(), np.abs(gram[0, 1]) ** 2
     best = 0
     for total, split in itertools.product(np.geomspace(0.005, 1, 30), np.linspace(0, 1, 11)):
         p, q = total * split, total * (1 - split)
-        rate = np.log2(1 + p * (first - q * cross / (1 + q * second))) + np.log2(
-            1 + q * (second - p * cross / (1 + p * first))
-        )
+        sinrs = p * (first - q * cross / (1 + q * second)), q * (second - p * cross / (1 + p * first))
+        rate = np.log2((1 + sinrs[0]) * (1 + sinrs[1]))
         best = max(best, (rate / (circuit + total * model.amplifier_w)).max())
     return best
 

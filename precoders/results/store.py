@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from precoders.results.settings import Settings, flatten
 from precoders.studies.series import Series
 
 FORMAT_VERSION = 3
+_LIBRARIES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib", "sionna-no-rt", "sionna")
 MANIFEST = "run.json"
 METHODS = "the list of methods"
 
@@ -49,12 +51,16 @@ def file_name(text: str) -> str:
 def new_manifest(title: str, experiments: list[Settings], **more: Any) -> Settings:
     """The contents of run.json."""
     versions = {"python": platform.python_version(), "hybrid-precoders": __version__}
-    for name in ("torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib", "sionna-no-rt", "sionna"):
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            versions[name] = "not installed"
+    versions |= {name: _installed_version(name) for name in _LIBRARIES}
     return {"format_version": FORMAT_VERSION, "title": title, "versions": versions, "experiments": experiments, **more}
+
+
+@cache
+def _installed_version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "not installed"
 
 
 def read_manifest(folder: Path) -> Settings:

@@ -10,7 +10,7 @@ from precoders.channels.placed import PlacedChannel, path_loss_db
 from precoders.reports import publishing
 from precoders.results import store
 from tests.cell.helpers import values
-from tests.conftest import ROOT
+from tests.processes import ROOT
 
 SMALL = ("system.num_tx=16", "system.num_rf=4", "system.num_users=2", "num_realizations=3", "progress=false")
 

@@ -13,7 +13,7 @@ from precoders import runs
 from precoders.reports import publishing
 from precoders.results.intervals import quantile_interval
 from tests.cell.helpers import AXES, QUICK, saved, site_file, user_rates, values
-from tests.conftest import ROOT
+from tests.processes import ROOT
 
 
 class Matched(torch.nn.Module):

@@ -14,6 +14,7 @@ from precoders.estimation.gaussian_beams import GaussianBeams
 from precoders.stages.ensemble import Ensemble
 from precoders.stages.receivers import Receivers
 
+pytestmark = pytest.mark.usefixtures("inference")
 LINE = p.System(32, 8, 4)
 PANEL = p.System(32, 8, 4, num_subcarriers=4, bandwidth_hz=200e6, num_rows=2, num_polarizations=2)
 
@@ -124,6 +125,7 @@ def test_noise_and_blocked_users_give_valid_precoders(system, pilot_db, history,
         assert (precoding.matrix.norm(dim=(-2, -1)) < 1 + 1e-4).all()
 
 
+@torch.inference_mode(False)
 def test_the_surrogate_has_the_slope_of_the_rate_with_the_others_error_as_noise(random, generator):
     channel, roots, precoder = random(3, 2, 6), 0.3 * random(3, 4, 6), random(6, 6).requires_grad_()
     estimate = p.Estimate(channel, torch.zeros(3).double(), error_covariance=roots.mH @ roots)

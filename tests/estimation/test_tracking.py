@@ -6,6 +6,7 @@ import torch
 
 import precoders as p
 
+pytestmark = pytest.mark.usefixtures("inference")
 SYSTEM = p.System()
 
 

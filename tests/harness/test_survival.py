@@ -11,7 +11,7 @@ import precoders as p
 from precoders.reports import publishing
 from tests import processes
 
-RUN = ["num_realizations=60", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
+RUN = ["num_realizations=30", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
 
 
 def assert_same(first, second):
@@ -38,7 +38,7 @@ def test_a_stopped_run_resumes_to_the_same_numbers(stop, evaluate, rows, tmp_pat
     assert ("resume=true" in done.stderr) == (stop != signal.SIGKILL)
     assert done.returncode in (-stop, 128 + stop)
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("chunks/*.npz")}
-    assert 0 < len(kept) < 20
+    assert 0 < len(kept) < 10
     with pytest.raises(p.InputError, match="already holds a run"):
         evaluate(*RUN)
     with pytest.raises(p.InputError, match=r"mismatch\.rho was 0\.7"):

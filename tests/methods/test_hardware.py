@@ -13,6 +13,8 @@ import precoders as p
 from precoders.metrics.downlink import Downlink
 from tests.oracles import assert_phase_shifters, band_rates
 
+pytestmark = pytest.mark.usefixtures("inference")
+
 
 def quick_robust(system, **settings):
     stages = {"solver": p.StochasticWMMSE(3, 2), "factorization": p.HybridFactorization(system, 4, 1)}

@@ -12,6 +12,7 @@ import precoders as p
 from precoders.metrics.downlink import Downlink
 from tests import numpy_proposed
 
+pytestmark = pytest.mark.usefixtures("inference")
 SYSTEM = p.System()
 QUICK = {
     "proposed": p.Proposed,

@@ -4,10 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
 
 from precoders.base.errors import require
 from precoders.metrics.downlink import Downlink
 from precoders.metrics.trial import Measurement, Probe, Trial
+
+_PATHS_AT_ONCE = 4096  # a small batch takes several offsets together
 
 
 class WorstCaseSINR(Probe):
@@ -41,14 +45,24 @@ class WorstCaseSINR(Probe):
         Returns:
             It and its outage against the INR, for each realisation.
         """
-        paths, designed = trial.paths, trial.downlink.designed is not None
-        band, dac_bits = trial.system.band, trial.system.dac_bits
+        paths = trial.paths
+        offsets = torch.linspace(-self.max_deg, self.max_deg, self.offsets).deg2rad().to(paths.angles)
+        offsets = offsets.view(-1, *(1,) * paths.angles.ndim)
+        at_once = max(1, _PATHS_AT_ONCE // paths.angles.numel())
         worst = trial.downlink.noise.real.new_full((len(paths.angles), len(self.inr_db)), torch.inf)
-        for offset in torch.linspace(-self.max_deg, self.max_deg, self.offsets).deg2rad().tolist():
-            channel = replace(paths, angles=paths.angles + offset).matrix()
-            for column, level in enumerate(self.inr_db):
-                interferers = replace(trial.interferers, inr_db=level)
-                link = Downlink.of(channel, trial.precoding, trial.noise_var, dac_bits, interferers, designed, band)
-                worst[:, column] = torch.minimum(worst[:, column], band.mean(link.sinr()[..., 0], -1))
+        for part in offsets.split(at_once):
+            channel = replace(paths, angles=paths.angles + part).matrix()
+            sinrs = torch.stack([_first_sinr(trial, channel, level) for level in self.inr_db], -1)
+            worst = torch.minimum(worst, sinrs.amin(0))
         yield Measurement("worst_sinr_db", worst, ("inr_db", self.inr_db))
         yield Measurement("worst_sinr_outage", (worst < self.outage_level).double(), ("inr_db", self.inr_db))
+
+
+def _first_sinr(
+    trial: Trial, channel: Complex[Tensor, "offsets batch ... rx tx"], inr_db: float
+) -> Float[Tensor, "offsets batch"]:
+    system = trial.system
+    interferers = replace(trial.interferers, inr_db=inr_db)
+    designed = trial.downlink.designed is not None
+    link = Downlink.of(channel, trial.precoding, trial.noise_var, system.dac_bits, interferers, designed, system.band)
+    return system.band.mean(link.sinr()[..., 0], -1)

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import jinja2
@@ -166,19 +167,21 @@ def _present(folder: Path, manifest: Settings, rows: list[Row], series: list[Ser
         with atomic(folder / name) as file:
             file.write(content)
     board.write_events(folder / "tensorboard", [(section.experiment, section.rows) for section in sections], drawings)
-    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    pages.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    pages.filters["yaml"] = lambda value: yaml.safe_dump(value, sort_keys=False, allow_unicode=True)
-    write_text(
-        folder / "report.html",
-        pages.get_template("report.html").render(manifest=manifest, sections=sections, claims=claims),
-    )
+    write_text(folder / "report.html", _report_page().render(manifest=manifest, sections=sections, claims=claims))
 
     for table in sections[0].tables if len(experiments) == 1 else []:
         print(table.text(), end="\n\n")
     for claim, setting, _, measured, verdict in claims.lines[1:] if claims else []:
         print(f"{verdict}: {claim}\n    setting:  {setting}\n    measured: {measured}")
     print(f"Results, figures and report.html: {folder}\nCurves: tensorboard --logdir {shell_word(folder)}")
+
+
+@cache
+def _report_page() -> jinja2.Template:
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    pages.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    pages.filters["yaml"] = lambda value: yaml.safe_dump(value, sort_keys=False, allow_unicode=True)
+    return pages.get_template("report.html")
 
 
 def _section(

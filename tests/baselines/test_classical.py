@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 import baselines as b
 import precoders as p
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 # The stored results of Sohrabi, Attiah and Yu, arXiv 2007.06512, for 1 to 6 users.
 PUBLISHED = {"zf": [8.94, 15.38, 20.99, 25.92, 30.42, 34.57], "mrt": [8.94, 14.02, 17.99, 21.21, 23.98, 26.49]}
 

@@ -6,7 +6,7 @@ import baselines as b
 import precoders as p
 from tests.oracles import best_efficiency
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 MODEL = p.PowerModel()
 
 

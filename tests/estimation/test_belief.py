@@ -14,7 +14,7 @@ from precoders.estimation.gaussian_beams import GaussianBeams
 from precoders.stages.ensemble import Ensemble
 from precoders.stages.receivers import Receivers
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 LINE = p.System(32, 8, 4)
 PANEL = p.System(32, 8, 4, num_subcarriers=4, bandwidth_hz=200e6, num_rows=2, num_polarizations=2)
 

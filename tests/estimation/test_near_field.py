@@ -9,7 +9,7 @@ import torch
 import precoders as p
 from precoders.channels.array_fit import unexpected_curvature
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 SYSTEM = p.System(64, 16, 4, 1, carrier_hz=30e9)
 
 

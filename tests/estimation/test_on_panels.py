@@ -8,7 +8,7 @@ import torch
 import precoders as p
 from precoders.base.batching import map_tensors
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 PANEL = p.System(32, 8, 2, num_subcarriers=3, bandwidth_hz=400e6, num_rows=4, num_polarizations=2)
 LINE = p.System(32, 8, 2, num_subcarriers=3, bandwidth_hz=400e6)
 

@@ -6,7 +6,7 @@ import torch
 
 import precoders as p
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 SYSTEM = p.System()
 
 

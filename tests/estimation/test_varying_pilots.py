@@ -10,7 +10,7 @@ import precoders as p
 from precoders.base.batching import map_tensors
 from precoders.estimation.doppler import _MovingBeams
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 LINE = p.System(16, 4, 2)
 PANEL = p.System(16, 4, 2, num_subcarriers=2, bandwidth_hz=200e6, num_rows=2, num_polarizations=2)
 

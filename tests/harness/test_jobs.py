@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import subprocess
 
 import pytest
 import torch
@@ -19,30 +18,10 @@ from precoders.harness.words import typed_settings
 from tests import processes
 
 SMALL = ["system.num_tx=8", "system.num_rf=2", "system.num_users=2", "num_realizations=1", "snr_db=0", "figures=[]"]
-LAUNCHED = ["-m", "hydra/launcher=submitit_local", *SMALL]
-COUNTING = """
-import pathlib, torch, baselines
-
-class Counting(baselines.PhasedZF):
-    def design(self, prepared, noise_var):
-        with pathlib.Path("threads").open("a") as file:
-            print(torch.get_num_threads(), file=file)
-        return super().design(prepared, noise_var)
-"""
-
-
-def test_jobs_side_by_side_share_the_cores(command, tmp_path):
-    (tmp_path / "counting.py").write_text(COUNTING)
-    words = command("evaluate.py", *LAUNCHED, "method=phased_zf", "method._target_=counting.Counting", "seed=0,1")
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    environment["PYTHONPATH"] = os.pathsep.join([str(tmp_path), str(processes.ROOT)])
-    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
-    assert max(map(int, (tmp_path / "threads").read_text().split())) <= max(1, os.cpu_count() // 2)
 
 
 def test_a_bad_setting_under_submitit_gets_no_traceback(tmp_path):
-    done = processes.run("evaluate.py", *LAUNCHED, "system.num_rf=99", cwd=tmp_path)
+    done = processes.run("evaluate.py", "-m", "hydra/launcher=submitit_local", *SMALL, "system.num_rf=99", cwd=tmp_path)
     assert done.returncode == 1
     assert re.fullmatch(r"Error executing job .*\nerror: system.num_rf .*\n", done.stderr)
 

@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -12,6 +13,15 @@ from precoders.reports import publishing
 from tests import processes
 
 RUN = ["num_realizations=30", "chunk_size=3", "snr_db=[0,10]", "compare=[rzf]", "progress=false", "figures=[]"]
+COUNTING = """
+import pathlib, torch, precoders.metrics
+
+class Threads(precoders.metrics.Probe):
+    def forward(self, trial):
+        with pathlib.Path("threads").open("a") as file:
+            print(torch.get_num_threads(), file=file)
+        return []
+"""
 
 
 def assert_same(first, second):
@@ -58,10 +68,15 @@ def test_resume_refuses_a_changed_file(evaluate, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_two_merged_shards_equal_one_run(launcher, command, rows, tmp_path, unbroken):
-    words = ["-m", f"hydra/launcher={launcher}", "shard=0,1", "num_shards=2", *RUN, f"output_dir={tmp_path}/shards"]
-    done = subprocess.run(command("evaluate.py", *words), cwd=tmp_path, capture_output=True, text=True, timeout=200)
+def test_two_shards_side_by_side_share_the_cores_and_merge_into_one_run(launcher, command, rows, tmp_path, unbroken):
+    (tmp_path / "counting.py").write_text(COUNTING)
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    environment["PYTHONPATH"] = os.pathsep.join([str(tmp_path), str(processes.ROOT)])
+    shards = ["-m", f"hydra/launcher={launcher}", "shard=0,1", "num_shards=2", f"output_dir={tmp_path}/shards"]
+    words = command("evaluate.py", *shards, *RUN, "+probes.threads._target_=counting.Threads")
+    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
+    assert max(map(int, (tmp_path / "threads").read_text().split())) <= max(1, os.cpu_count() // 2)
     publishing.merge([tmp_path / "shards"], tmp_path / "merged")
     assert_same(rows(tmp_path / "merged"), rows(unbroken))
     with pytest.warns(UserWarning, match="lacks a shard"):

@@ -14,7 +14,7 @@ import precoders as p
 from examples.overlapping import Overlapping
 from precoders.metrics.downlink import Downlink
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 SCORES = {
     "sum_rate": lambda rates: rates.sum(-1),
     "proportional_fair": lambda rates: rates.clamp_min(1e-3).log().mean(-1).exp(),

@@ -13,7 +13,7 @@ import precoders as p
 from precoders.metrics.downlink import Downlink
 from tests.oracles import assert_phase_shifters, band_rates
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 
 
 def quick_robust(system, **settings):

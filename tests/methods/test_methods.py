@@ -12,7 +12,7 @@ import precoders as p
 from precoders.metrics.downlink import Downlink
 from tests import numpy_proposed
 
-pytestmark = pytest.mark.usefixtures("inference")
+pytestmark = pytest.mark.inference
 SYSTEM = p.System()
 QUICK = {
     "proposed": p.Proposed,

@@ -120,3 +120,21 @@ def test_worst_case_sinr_of_one_beam_is_its_gain_at_the_edge(evaluate, rows):
     half = math.pi * math.sin(math.radians(1)) / 2
     expected = 10 * (math.sin(64 * half) / math.sin(half)) ** 2 / 64 / 2
     assert float(rows(folder, metric="worst_sinr_db")[0]["mean"]) == pytest.approx(10 * math.log10(expected), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "receiver=designed system.num_rx_rf=1 channel.range_m=[2,3]",
+        "system.num_subcarriers=2 system.num_rows=2 system.num_polarizations=2 system.dac_bits=3",
+        "system.num_subcarriers=3 system.num_delays=2 system.num_rx_rf=1 method=dpp",
+    ],
+)
+def test_worst_case_sinr_is_the_same_for_one_offset_at_a_time(words, evaluate, rows, monkeypatch):
+    small = ["system.num_tx=16", "system.num_rf=4", "system.num_users=2", "interferers.angles_deg=[5]", *words.split()]
+    probe = "+probes.edge={_target_:precoders.metrics.WorstCaseSINR,max_deg:3,offsets:6}"
+    together = rows(evaluate(*small, probe), metric="worst_sinr_db")
+    monkeypatch.setattr("precoders.metrics.worst_case._PATHS_AT_ONCE", 1)
+    in_turn = rows(evaluate(*small, probe, name="in_turn"), metric="worst_sinr_db")
+    assert len(together) == 2
+    assert [float(row["mean"]) for row in together] == pytest.approx([float(row["mean"]) for row in in_turn], abs=1e-4)

@@ -50,6 +50,7 @@ def test_the_slopes_are_those_of_the_rate(generator):
 @pytest.mark.parametrize("objective", ["sum_rate", "proportional_fair", "max_min"])
 @pytest.mark.parametrize("weights", [None, [1, 2, 1.5]])
 @pytest.mark.parametrize("snr_db", [-5, 15])
+@pytest.mark.inference
 def test_each_objective_reaches_the_best_powers_of_orthogonal_users(make, objective, weights, snr_db):
     system = p.System(8, 3, 3, 1, phase_bits=None, num_subcarriers=2)
     amplitudes = torch.tensor([[1.0, 0.5, 0.2], [0.4, 0.6, 0.1]], dtype=torch.float64)

@@ -126,15 +126,17 @@ JUMPS |= {
 def test_the_gradient_is_that_of_finite_differences(name, rank, generator):
     function, point = CASES[name]()
     direction = torch.randn(point.shape, dtype=point.dtype, generator=generator)
-    weights = torch.randn(function(point).shape, dtype=point.dtype, generator=generator)
+    free = point.clone().requires_grad_()
+    output = function(RANKS[rank](free))
+    weights = torch.randn(output.shape, dtype=point.dtype, generator=generator)
 
-    def loss(free):
-        return (weights * function(RANKS[rank](free))).real.sum()
+    def loss(moved):
+        return (weights * function(RANKS[rank](moved))).real.sum()
 
-    (gradient,) = torch.autograd.grad(loss(free := point.clone().requires_grad_()), free)
+    (gradient,) = torch.autograd.grad((weights * output).real.sum(), free)
     assert gradient.isfinite().all() and gradient.abs().max() < 1e6
     if (name, rank) not in JUMPS:
-        with torch.no_grad():
+        with torch.inference_mode():
             slope = (loss(point + 1e-6 * direction) - loss(point - 1e-6 * direction)) / 2e-6
         assert float((gradient.conj() * direction).real.sum()) == pytest.approx(float(slope), rel=1e-3, abs=1e-5)
 

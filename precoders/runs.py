@@ -19,7 +19,7 @@ from precoders.harness.given import Modules, without_reference
 from precoders.harness.words import arguments_of, split_words
 from precoders.reports import figures, looks
 from precoders.reports.figure_spec import FigureSpec
-from precoders.reports.publishing import look_of
+from precoders.reports.publishing import look_of, nameable
 from precoders.results import store
 from precoders.results.reading import of_experiment, stored_series, with_differences
 from precoders.results.rows import HEADER, Row, in_own_unit, read_results, show, summarize
@@ -81,7 +81,7 @@ class Run:
             cdf: Draw the distribution over the realisations, in place of the means; or name its metric here.
             where: Only these values of some columns, as in `{"snr_db": 10}`. A suite needs its `experiment` here.
             style: `screen` or `paper`; by default the run's.
-            names: What to show for a method's label.
+            names: What to show for a method's label, or for an estimator.
             options: Other keys of a config's figures: `x`, `x_metric`, `curves`, `methods`, `title`, `xscale`,
                 `yscale`, `ymin`, `map`.
         """
@@ -98,7 +98,7 @@ class Run:
         look = replace(look, style=style or look.style, names={**look.names, **(names or {})})
         rows = of_experiment(self._rows, name)
         series = of_experiment(self._series if spec.needs_values else [], name)
-        _check_names(spec, names or {}, rows)
+        _check_names(spec, names or {}, rows, nameable(self._manifest, rows))
         styles = looks.styles(row.method for row in self._rows)
         return figures.plot(spec, experiments[name]["title"], rows, styles, look, series)
 
@@ -121,7 +121,7 @@ def evaluate(*overrides: str, methods: Modules | None = None) -> Run:
     """Run and store what `evaluate.py` would for these words of its command line.
 
     Args:
-        overrides: Each is one word, or several with spaces between them.
+        overrides: Each is one word, or several with spaces between them. `--config-dir` is among the words.
         methods: Methods of your own by label. Each is an `nn.Module`, of which a copy runs, or a class or function
             that makes one from the run's `System`. `method=LABEL` makes one of them the reference, in place of
             `proposed`.
@@ -147,14 +147,20 @@ def evaluate(*overrides: str, methods: Modules | None = None) -> Run:
     return Run(folder)
 
 
-def _check_names(spec: FigureSpec, names: Mapping[str, str], rows: list[Row]) -> None:
+def _check_names(spec: FigureSpec, names: Mapping[str, str], rows: list[Row], labels: set[str]) -> None:
     """Stop at the first that the run does not have."""
     known = {
         "metric": {row.metric for row in rows} | ({"user_rate"} if spec.needs_values else set()),
         "method": {row.method for row in rows},
+        "label": labels,
         "column": {name for row in rows for name in row.columns},
     }
-    asked = {"metric": spec.metrics, "method": [*(spec.methods or []), *names], "column": list(spec.where or {})}
+    asked = {
+        "metric": spec.metrics,
+        "method": spec.methods or [],
+        "label": list(names),
+        "column": list(spec.where or {}),
+    }
     for kind, wanted in asked.items():
         for name in set(wanted) - known[kind]:
             raise unknown(f"{kind} {name!r}", name, known[kind])

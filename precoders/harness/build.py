@@ -13,13 +13,15 @@ from hydra.utils import get_object
 
 from precoders.base.errors import InputError, SettingError
 from precoders.harness.fingerprints import is_ours
+from precoders.results.settings import STAGES
 
 _PLAIN = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text", type(None): "null"}
 # Keys that the shipped configs have not always had, with the values that ask for nothing. A user's class that stands
 # in such a config need not take them.
 _LATER_KEYS = {"baseband": "own", "all_chains": None, "covariance": True, "spec_version": 19.2, "range_m": None}
-_LATER_KEYS |= {"design": "random", "coherence": 1000, "site_drops": 100, "estimator": None, "coordinate": True}
+_LATER_KEYS |= {"design": "random", "coherence": 1000, "site_drops": 100, "coordinate": True}
 _LATER_KEYS |= {"slot_rounds": 30}
+_LATER_CSI_KEYS = {"estimator": None}
 
 
 def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = None, **context: Any) -> Any:
@@ -34,10 +36,12 @@ def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = 
     parameters = inspect.signature(target).parameters
     hints = _hints(target)
     open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    is_own = not is_ours(getattr(target, "__module__", ""))
+    later_keys = _LATER_KEYS | (_LATER_CSI_KEYS if where == "csi" else {})
     for key in [] if open_ended else [key for key in arguments if key not in parameters]:
-        if key not in _LATER_KEYS or is_ours(getattr(target, "__module__", "")):
-            raise unknown(f"{where}.{key}", key, set(parameters) - set(context))
-        if arguments.pop(key) != _LATER_KEYS[key]:
+        if not is_own or key not in later_keys:
+            raise _not_taken(where, key, target, set(parameters) - set(context), is_own)
+        if arguments.pop(key) != later_keys[key]:
             warnings.warn(f"{where}.{key} has no effect, since {name} takes no such argument", stacklevel=1)
     for key, value in arguments.items():
         if isinstance(value, dict) and "_target_" in value:
@@ -53,6 +57,16 @@ def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = 
         return target(**arguments)
     except SettingError as error:
         raise InputError(f"{where}.{error}") from None
+
+
+def _not_taken(where: str, key: str, target: Callable[..., Any], known: set[str], is_own: bool) -> InputError:
+    """The error for a key that is not among the target's arguments."""
+    name = getattr(target, "__name__", target)
+    if is_own and (key in STAGES or not known):
+        return InputError(f"{where}.{key} is no argument of {name}; add it to the constructor, or leave the key out")
+    if not known:
+        return InputError(f"{where}.{key} is unknown, since {name} has no settings; leave it out")
+    return unknown(f"{where}.{key}", key, known)
 
 
 def imported(name: Any, where: str) -> Any:

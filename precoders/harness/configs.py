@@ -108,6 +108,13 @@ class Composer:
         named = (group for group in STAGES if isinstance(method.get(group), str))
         return method | {group: self._load(group, method[group]) for group in named}
 
+    def config_name(self, group: str, stage: Settings) -> str | None:
+        """The config of this run that a stage's settings came from, unless several fit."""
+        loaded = {name: config for (kind, name), config in self._loaded.items() if kind == group}
+        equal = [name for name in loaded if loaded[name] == stage]
+        names = equal or [name for name in loaded if loaded[name].get("_target_") == stage["_target_"]]
+        return names[0] if len(names) == 1 else None
+
     def _experiment(self, config: DictConfig, choices: dict[str, Any], typed: Settings) -> Experiment:
         base = plain(config)
         sweep = flatten(base["sweep"])

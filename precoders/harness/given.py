@@ -60,9 +60,3 @@ def set_stages(label: str, module: nn.Module, node: Settings, context: dict[str,
             warnings.warn(f"{label} keeps its own {group} {type(present).__name__} in place of the run's", stacklevel=1)
         else:
             setattr(module, group, node[group] and build(node[group], f"methods.{label}.{group}", **context))
-
-
-def stages_of(module: nn.Module) -> Settings:
-    """Its estimator and tracker, as a config would name them."""
-    stages = {group: getattr(module, group) for group in STAGES if hasattr(module, group)}
-    return {group: None if stage is None else {"_target_": type(stage).__name__} for group, stage in stages.items()}

@@ -9,7 +9,7 @@ from precoders.base.errors import InputError
 from precoders.harness.cells import DEFAULT_SCHEDULER, is_cell
 from precoders.harness.composition import options
 from precoders.harness.words import as_list
-from precoders.results.settings import STAGES, Settings
+from precoders.results.settings import NAMED_STAGES, Settings
 
 _NOT_IN_ALL = {False: "rthp", True: "dpc"}  # on a single link, and in a cell
 
@@ -49,7 +49,7 @@ class Lineup:
         for key in (key for key in asked if reference and key.partition(".")[0] in ("method", "method_name")):
             raise InputError(f"{key} cannot change {reference}, which is a module from Python; set it in Python")
         self.changes = settings["methods"]
-        self.presets = {group: settings.pop(f"{group}s") for group in (*STAGES, "scheduler")}
+        self.presets = {group: settings.pop(f"{group}s") for group in NAMED_STAGES}
         if not self.in_cell and any([self.presets.pop("scheduler"), settings.pop("scheduler")]):
             raise InputError("a scheduler chooses the users of a cell; add study=cell")
         self.entries = self._entries()

@@ -21,6 +21,7 @@ from precoders.harness.build import build, imported
 from precoders.harness.configs import Composer, Experiment
 from precoders.harness.fingerprints import fingerprint, is_ours
 from precoders.harness.memory import chunk_size
+from precoders.harness.stages_in_use import stages_in_use
 from precoders.harness.world import build_channel, build_scenario, build_world
 from precoders.learning.weights import load_weights
 from precoders.methods.base import Bound, Method
@@ -42,7 +43,7 @@ class Plan:
         hardware_notes: For a label, how it meets delay lines, near users or a power limit.
         fixed_sizes: The sizes of the system that a file brought.
         own_parts: Hashes of the user's own code, by its place in the settings.
-        stages: The estimator and the tracker of each method from Python.
+        stages: The settings of each method with parts of the user's own, as the tables should name them.
     """
 
     study: Any
@@ -148,7 +149,7 @@ def plan(settings: Settings, composer: Composer, experiment: Experiment, modules
         remarks,
         getattr(channel, "fixed_sizes", {}),
         own_parts(settings) | from_python,
-        {label: given.stages_of(methods[label]) for label in modules},
+        stages_in_use(settings["methods"], methods, composer.config_name),
     )
 
 

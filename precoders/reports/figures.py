@@ -91,7 +91,7 @@ def plot(
 ) -> Figure:
     """The figure that `spec` describes, from one experiment's rows, or for a CDF from its series."""
     with matplotlib.rc_context(look.settings):
-        shown: list[Any] = [item for item in (series if spec.needs_values else rows) if spec.selects(item)]
+        shown = look.renamed(item for item in (series if spec.needs_values else rows) if spec.selects(item))
         draw = _maps if spec.map else _distributions if spec.cdf else _means
         figure, caption = draw(spec, Curves(spec, shown, styles, look))
         if not look.is_paper:

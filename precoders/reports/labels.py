@@ -1,10 +1,12 @@
 """Metrics and settings in words, for figures and tables."""
 
+import re
 from typing import Any
 
 from matplotlib.ticker import EngFormatter
 
 from precoders.results.rows import show
+from precoders.results.settings import CONFIG_NAME
 
 _LABELS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
@@ -152,6 +154,8 @@ def stage_name(method: dict[str, Any], group: str) -> str:
         return ""
     if not isinstance(method[group], dict):
         return "own" if group == "estimator" else "none"
+    if CONFIG_NAME in method[group]:
+        return method[group][CONFIG_NAME]
     name = method[group].get("_target_", "").rpartition(".")[2]
     if name == "BayesEstimator" and method[group].get("covariance") is False:
         return "bayes_white"
@@ -163,6 +167,11 @@ def setting(name: str, value: Any) -> str:
     words, _, unit = label(name).partition(" (")
     unit = unit.removesuffix(")")
     return f"{words} {setting_value(name, value)}{'' if unit in ('', '°') else ' '}{unit}"
+
+
+def within_sentence(text: str) -> str:
+    """A label without its capital, unless it starts with an acronym."""
+    return text[0].lower() + text[1:] if re.match("[A-Z][a-z]", text) else text
 
 
 def setting_value(name: str, value: Any) -> str:

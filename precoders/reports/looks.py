@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgb
 
 from precoders.base.errors import require
 from precoders.reports.markup import marked
+from precoders.results.settings import NAMED_STAGES
 
 _COLUMN_IN = 3.48  # just within a column of IEEEtran, and within the page that two of them make
 _PAGE_IN = 7.13
@@ -113,15 +114,17 @@ class Look:
     """What a user may choose of all figures and tables.
 
     Attributes:
-        names: What to show for a method's label.
+        names: What to show for a method's label, or for an estimator, tracker or scheduler.
         notes: What the methods say of themselves, to show beside a name that the user has not set.
         estimators: Each method's estimator, unless a sweep changes it.
+        labels: The run's methods. A name that is meant for one of them renames nothing else.
     """
 
     style: str = "screen"
     names: Mapping[str, Any] = field(default_factory=dict)
     notes: Mapping[str, str] = field(default_factory=dict)
     estimators: Mapping[str, str] = field(default_factory=dict)
+    labels: Collection[str] = ()
 
     def __post_init__(self) -> None:
         require(self.style in ("screen", "paper"), "style", self.style, "screen or paper")
@@ -145,8 +148,25 @@ class Look:
         return f"{name} ({self.notes[method]})" if method in self.notes else name
 
     def stage(self, name: str) -> str:
-        """An estimator, tracker or scheduler, which a paper spells out."""
+        """The user's name for an estimator, tracker or scheduler; or else its own, which a paper spells out."""
+        if self._renames_stage(name):
+            return marked(str(self.names[name]))
         return _STAGE_NAMES.get(name, name) if self.is_paper else name
+
+    def renamed(self, items: Iterable[Any]) -> list[Any]:
+        """Rows or series, with the user's names for the stages that a sweep has chosen."""
+
+        def shown(column: str, value: Any) -> Any:
+            return self.stage(value) if is_stage(column, value) and self._renames_stage(value) else value
+
+        if not self.names:
+            return list(items)
+        return [
+            replace(item, columns={key: shown(key, value) for key, value in item.columns.items()}) for item in items
+        ]
+
+    def _renames_stage(self, name: str) -> bool:
+        return name in self.names and name not in self.labels
 
     def grid(self, panels: int) -> tuple[int, int, tuple[float, float]]:
         """The lines and columns of the panels, and the size in inches without a legend."""
@@ -157,6 +177,11 @@ class Look:
         if self.is_paper:
             return lines, columns, (_PAGE_IN, 2.0 * lines)
         return lines, columns, (max(5.4, 3.5 * columns), 0.5 + (3.1 if lines == 1 else 2.5) * lines)
+
+
+def is_stage(column: str, value: Any) -> bool:
+    """Whether a swept setting names an estimator, a tracker or a scheduler."""
+    return column.rpartition(".")[2] in NAMED_STAGES and isinstance(value, str)
 
 
 def _spelled_out(method: str) -> str:

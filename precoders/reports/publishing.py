@@ -20,13 +20,14 @@ from precoders.reports.figure_spec import FigureSpec
 from precoders.reports.figures import Drawing, drawing, plot
 from precoders.reports.labels import stage_name
 from precoders.reports.latex import latex_table
-from precoders.reports.looks import Look, Style, styles
+from precoders.reports.looks import Look, Style, is_stage, styles
 from precoders.reports.tables import Table, detail_table, metric_table
 from precoders.results import folders, store
 from precoders.results.merging import merged, stages
 from precoders.results.reading import of_experiment, reference, stored_series, with_differences
 from precoders.results.rows import (
     Row,
+    is_of_a_cell,
     joined,
     read_results,
     read_table,
@@ -35,7 +36,7 @@ from precoders.results.rows import (
     write_results,
     write_table,
 )
-from precoders.results.settings import CONTROL, Settings
+from precoders.results.settings import CONTROL, NAMED_STAGES, Settings
 from precoders.studies.series import Series
 
 _CURVES = ("pattern_db", "median_pattern_db", "error_cdf")  # too many points for a table
@@ -91,7 +92,7 @@ def redraw(folder: Path, changes: Settings | None = None) -> None:
     manifest["look"] = stored | changes | {"names": stored.get("names", {}) | changes.get("names", {})}
     specs = [spec for experiment in manifest["experiments"] for spec in experiment["figures"]]
     rows = read_results(folder / "results.csv")
-    is_cell = any(row.metric == "edge_rate" for row in rows)
+    is_cell = is_of_a_cell(rows)
     needs_values = manifest["look"].get("cdf") or is_cell or any(FigureSpec(**spec).needs_values for spec in specs)
     series = with_differences(stored_series(folder, manifest), manifest) if needs_values else []
     _present(folder, manifest, rows, series)
@@ -100,7 +101,17 @@ def redraw(folder: Path, changes: Settings | None = None) -> None:
 def look_of(manifest: Settings, experiment: Settings) -> Look:
     """As the run's config, or a redraw, has it."""
     chosen = manifest.get("look", {})
-    return Look(chosen.get("style", "screen"), chosen.get("names", {}), experiment["notes"], _estimators(experiment))
+    labels = {label for item in manifest["experiments"] for label in stages(item)}
+    style = chosen.get("style", "screen")
+    return Look(style, chosen.get("names", {}), experiment["notes"], _estimators(experiment), labels)
+
+
+def nameable(manifest: Settings, rows: list[Row]) -> set[str]:
+    """What `names` can rename in this run: its methods, estimators, trackers and schedulers."""
+    nodes = [node for experiment in manifest["experiments"] for node in stages(experiment).values()]
+    chosen = {stage_name(node, group) for node in nodes for group in NAMED_STAGES}
+    swept = {value for row in rows for column, value in row.columns.items() if is_stage(column, value)}
+    return {row.method for row in rows} | chosen - {""} | swept
 
 
 def _estimators(experiment: Settings) -> dict[str, str]:
@@ -142,7 +153,8 @@ def _warn_of_idle_sweeps(manifest: Settings, rows: list[Row]) -> None:
 
 def _present(folder: Path, manifest: Settings, rows: list[Row], series: list[Series]) -> None:
     experiments, method_styles = manifest["experiments"], styles(row.method for row in rows)
-    if unused := manifest.get("look", {}).get("names", {}).keys() - method_styles.keys():
+    names = manifest.get("look", {}).get("names", {})
+    if names and (unused := names.keys() - nameable(manifest, rows)):
         labels = ", ".join(method_styles)
         warnings.warn(f"names.{min(unused)} has no effect, since the labels of this run are {labels}", stacklevel=1)
     sections = []

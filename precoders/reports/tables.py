@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from precoders.reports import markup
 from precoders.reports.figures import level_column, shown_columns, varying
-from precoders.reports.labels import label, setting, stage_name
+from precoders.reports.labels import label, setting, stage_name, within_sentence
 from precoders.reports.looks import Look
 from precoders.results.intervals import GEOMETRIC, OUTAGES
-from precoders.results.rows import Row
-from precoders.results.settings import STAGES, Settings
+from precoders.results.rows import Row, is_of_a_cell
+from precoders.results.settings import NAMED_STAGES, Settings
 
 _DETAILS = (
     "throughput_mbps",
@@ -28,6 +28,7 @@ _DETAILS = (
     "joint_entropy",
     "time_ms",
 )
+_OF_A_STATION = ("sum_rate", "sum_rate_difference", "net_rate")
 _LOPSIDED = ("ber", "edge_rate", *GEOMETRIC, *OUTAGES)  # their intervals, like those of medians
 
 
@@ -53,7 +54,8 @@ class Table:
 
 def metric_table(rows: list[Row], metric: str, look: Look, note: str = "") -> Table | None:
     """One metric: a column for each method, and a line for each SNR and swept value."""
-    rows = [row for row in rows if row.metric == metric]
+    in_cell = is_of_a_cell(rows)
+    rows = look.renamed(row for row in rows if row.metric == metric)
     if not rows:
         return None
     methods = list(dict.fromkeys(row.method for row in rows))
@@ -65,24 +67,27 @@ def metric_table(rows: list[Row], metric: str, look: Look, note: str = "") -> Ta
     header = ["", *map(look.name, methods)]
     lines = [[point, *(found.get(method, "") for method in methods)] for point, found in cells.items()]
     count = max(row.count for row in rows)
-    basis = f"with 95% intervals over {count} realisations" if count > 1 else "from one realisation"
-    title = f"{label(metric)}{note}, {basis}"
+    sample = "drop" if in_cell else "realisation"
+    basis = f"with 95% intervals over {count} {sample}s" if count > 1 else f"from one {sample}"
+    heading = label(metric).replace(" (", " of a station (") if in_cell and metric in _OF_A_STATION else label(metric)
+    title = f"{heading}{note}, {basis}"
     return Table(metric, title, [header, *lines])
 
 
 def detail_table(rows: list[Row], method_settings: dict[str, Settings], look: Look) -> Table | None:
     """The other metrics and the stages of each method, at the SNR nearest to 10 dB and the first point of any sweep."""
-    rows = [row for row in rows if row.metric in _DETAILS]
+    rows = look.renamed(row for row in rows if row.metric in _DETAILS)
     if not rows:
         return None
     point = min((row.columns for row in rows), key=lambda columns: abs(columns["snr_db"] - 10))
     cells = {(row.metric, row.method): f"{row.mean:z.2f}" for row in rows if row.columns == point}
     methods = list(dict.fromkeys(method for _, method in cells))
     lines = [[label(metric), *(cells.get((metric, method), "") for method in methods)] for metric in _DETAILS]
-    for group in (*STAGES, "scheduler"):
+    for group in NAMED_STAGES:
         names = (stage_name(method_settings.get(method, {}), group) for method in methods)
         lines.append([group.capitalize(), *map(look.stage, names)])
-    where = ", ".join(setting(name, value) for name, value in shown_columns(point).items() if name != "experiment")
+    chosen = (setting(name, value) for name, value in shown_columns(point).items() if name != "experiment")
+    where = ", ".join(map(within_sentence, chosen))
     header = ["", *map(look.name, methods)]
     return Table("details", f"Further metrics at {where}", [header, *(line for line in lines if any(line[1:]))])
 

@@ -95,6 +95,11 @@ def is_per_user(item: Series) -> bool:
     return item.axis is not None and item.axis[0] == "user"
 
 
+def is_of_a_cell(rows: Iterable[Row]) -> bool:
+    """Whether these rows hold the results of a cell."""
+    return any(row.metric == "edge_rate" for row in rows)
+
+
 def _edge_row(rates: Series) -> Row:
     centre, *ends = quantile_interval(rates.values, _EDGE_SHARE)
     low, high = (None if math.isnan(end) else end for end in ends)

@@ -3,7 +3,9 @@
 from typing import Any
 
 Settings = dict[str, Any]
+CONFIG_NAME = "_config_"  # in the record of a user's stage, the name by which the run chose it
 STAGES = ("estimator", "tracker")  # what one word of the command line sets for every method
+NAMED_STAGES = (*STAGES, "scheduler")  # with the one that only a cell has
 POWER = "link_budget.tx_power_dbm"  # with a link budget it is a column of every row, and stands for the SNR
 # Keys that steer a run or its presentation, and change no number.
 CONTROL = (

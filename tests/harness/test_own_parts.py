@@ -180,3 +180,41 @@ def test_a_precoder_over_the_budget_is_scored_with_a_warning(scene):
         louder = p.sum_rate(scene.channel, precoder, 30)
     with pytest.warns(UserWarning, match="power of up to 100, where the budget is 1"):
         torch.testing.assert_close(p.sum_rate(scene.channel, 10 * precoder, 10), louder)
+
+
+class Closed(b.PhasedZF):
+    def __init__(self, system):
+        super().__init__(system)
+
+
+class Forgetful(b.PhasedZF):
+    def __init__(self, system, estimator=None):
+        super().__init__(system)
+
+
+def estimators_in(printed):
+    (line,) = (line.split() for line in printed.splitlines() if line.startswith("  Estimator"))
+    return line[1:]
+
+
+@pytest.mark.parametrize("key", ["estimator:bayes", "tracker:null", "rounds:2"])
+def test_a_key_that_the_constructor_lacks_is_refused_with_the_remedy(key):
+    with pytest.raises(p.InputError, match="is no argument of Closed; add it to the constructor"):
+        p.runs.evaluate(SMALL, "method=zf", f"+methods.zf={{_target_:{__name__}.Closed,{key}}}")
+
+
+def test_an_own_estimator_is_shown_by_the_name_of_its_config(capsys):
+    p.runs.evaluate(SMALL, CONFIGS, "method=zf estimator=ridge estimator.prior_var=2", methods={"mine": Eigenbeams})
+    assert estimators_in(capsys.readouterr().out) == ["ridge", "ridge"]
+
+
+@pytest.mark.parametrize(
+    ("config", "warning"),
+    [("Closed", "does not reach zf"), ("Forgetful,estimator:bayes", "does not use the estimator")],
+)
+def test_the_table_names_the_estimator_that_a_method_really_has(config, warning, capsys):
+    words = ["method=zf compare=mrt estimator=lmmse", f"+methods.zf={{_target_:{__name__}.{config}}}"]
+    with pytest.warns(UserWarning, match=warning):
+        run = p.runs.evaluate(SMALL, *words)
+    assert estimators_in(capsys.readouterr().out) == ["paths", "lmmse"]
+    assert means(run, "nmse_db")["zf"] == means(p.runs.evaluate(SMALL, "estimator=paths"), "nmse_db")["proposed"]

@@ -144,3 +144,26 @@ def test_two_runs_can_share_a_paper_and_a_cell_lists_no_tracker(evaluate):
 def test_a_mistyped_metric_of_a_figure_gets_the_right_one(evaluate):
     with pytest.warns(UserWarning, match="did you mean nmse_db"):
         evaluate(*SMALL, "figures=[{name:error,metrics:[nmse]}]")
+
+
+@pytest.mark.filterwarnings("error:names")
+def test_an_estimator_takes_the_users_name_in_tables_legends_and_sweeps(evaluate):
+    names = ["+names.lmmse='math:Linear, $L_2$'", "+names.paths=Rays"]
+    run = p.runs.load(evaluate(*SMALL, "method=rzf", "+sweep={estimator:[lmmse,paths]}", *names))
+    for name in ("details", "sum_rate"):
+        assert "Linear, $L_2$" in source(run, name) and "lmmse" not in source(run, name)
+    figure = run.figure("nmse_db", x="snr_db", curves="estimator", names={"paths": "Ours"})
+    assert legend(figure) == ["Linear, $L_2$", "Ours"]
+    assert len(run.figure(where={"estimator": "paths"}).axes) == 1
+
+
+def test_a_methods_name_leaves_an_estimator_of_the_same_label(evaluate):
+    run = p.runs.load(evaluate(*SMALL, "method=rzf", "estimator=lmmse", "method_name=lmmse", "+names.lmmse=Mine"))
+    assert "& Mine" in source(run, "details") and "Estimator & lmmse" in source(run, "details")
+
+
+def test_a_cells_captions_speak_of_stations_and_drops(evaluate):
+    words = ["snr_db=[10]", "method=zf", "estimator=bayes", "study=cell", "study.num_slots=1"]
+    run = p.runs.load(evaluate(*SMALL, *words, "+sweep={study.pool_size:[3]}"))
+    assert r"Sum rate of a station (bit/s/Hz), with 95\% intervals over 4 drops" in source(run, "sum_rate")
+    assert "Further metrics at SNR 10 dB, users in the pool 3" in source(run, "details")

@@ -53,7 +53,7 @@ power_model:
 probes: {}           # further measurements, each with a _target_
 figures: null        # null for the sum rate; see docs/papers.md
 style: screen        # or paper: an IEEE column, in 8-point serif, with no title
-names: {}            # what figures and tables show for a label: names.dlp=DLP, or 'names.dlp=math:DLP, $N=2$'
+names: {}            # what figures and tables show for a label or an estimator: names.dlp=DLP, or 'names.dlp=math:DLP, $N=2$'
 label_prefix: tab    # of the LaTeX tables, as in \label{tab:sum_rate}
 cdf: []              # metrics whose distribution is drawn too
 title: Hybrid precoders

@@ -41,11 +41,13 @@ def best_efficiency(channel, noise_var, bits, model):
     gram = np.einsum("ia,pab,jb->ijp", channel, projector, channel.conj(), optimize=True) / noise_var
     first, second, cross = gram[0, 0].real.copy(), gram[1, 1].real.copy(), np.abs(gram[0, 1]) ** 2
     best = 0
-    for total, split in itertools.product(np.geomspace(0.005, 1, 30), np.linspace(0, 1, 11)):
-        p, q = total * split, total * (1 - split)
-        sinrs = p * (first - q * cross / (1 + q * second)), q * (second - p * cross / (1 + p * first))
-        rate = np.log2((1 + sinrs[0]) * (1 + sinrs[1]))
-        best = max(best, (rate / (circuit + total * model.amplifier_w)).max())
+    for total in np.geomspace(0.005, 1, 30):
+        gain = 1  # the largest (1 + SINR₁)(1 + SINR₂)
+        for split in np.linspace(0, 1, 11):
+            p, q = total * split, total * (1 - split)
+            alone = (1 + p * first) * (1 + q * second)
+            gain = np.maximum(gain, (alone - p * q * cross) ** 2 / alone)
+        best = max(best, (np.log2(gain) / (circuit + total * model.amplifier_w)).max())
     return best
 
 

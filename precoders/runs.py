@@ -121,7 +121,7 @@ def evaluate(*overrides: str, methods: Modules | None = None) -> Run:
     """Run and store what `evaluate.py` would for these words of its command line.
 
     Args:
-        overrides: Each is one word, or several with spaces between them. `--config-dir` is among the words.
+        overrides: Each is one word, or several with spaces between them. `--config-dir` may be among the words.
         methods: Methods of your own by label. Each is an `nn.Module`, of which a copy runs, or a class or function
             that makes one from the run's `System`. `method=LABEL` makes one of them the reference, in place of
             `proposed`.

@@ -170,8 +170,8 @@ def setting(name: str, value: Any) -> str:
 
 
 def within_sentence(text: str) -> str:
-    """A label without its capital, unless it starts with an acronym."""
-    return text[0].lower() + text[1:] if re.match("[A-Z][a-z]", text) else text
+    """A label without its capital, unless it starts with an acronym or a name."""
+    return text[0].lower() + text[1:] if re.match("(?!Doppler)[A-Z][a-z]", text) else text
 
 
 def setting_value(name: str, value: Any) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -155,15 +156,19 @@ class Look:
 
     def renamed(self, items: Iterable[Any]) -> list[Any]:
         """Rows or series, with the user's names for the stages that a sweep has chosen."""
-
-        def shown(column: str, value: Any) -> Any:
-            return self.stage(value) if is_stage(column, value) and self._renames_stage(value) else value
-
+        items = list(items)
         if not self.names:
-            return list(items)
-        return [
-            replace(item, columns={key: shown(key, value) for key, value in item.columns.items()}) for item in items
-        ]
+            return items
+        swept = {pair for item in items for pair in item.columns.items() if is_stage(*pair)}
+        shown = {(key, value): self.stage(value) if self._renames_stage(value) else value for key, value in swept}
+        if len({(key, name) for (key, _), name in shown.items()}) < len(shown):
+            warnings.warn("names gives two swept values one name, so the sweep keeps its own names", stacklevel=1)
+            return items
+
+        def named(columns: dict[str, Any]) -> dict[str, Any]:
+            return columns | {key: shown[key, value] for key, value in columns.items() if is_stage(key, value)}
+
+        return [replace(item, columns=named(item.columns)) for item in items]
 
     def _renames_stage(self, name: str) -> bool:
         return name in self.names and name not in self.labels

@@ -111,7 +111,7 @@ def nameable(manifest: Settings, rows: list[Row]) -> set[str]:
     nodes = [node for experiment in manifest["experiments"] for node in stages(experiment).values()]
     chosen = {stage_name(node, group) for node in nodes for group in NAMED_STAGES}
     swept = {value for row in rows for column, value in row.columns.items() if is_stage(column, value)}
-    return {row.method for row in rows} | chosen - {""} | swept
+    return {row.method for row in rows} | (chosen - {""}) | swept
 
 
 def _estimators(experiment: Settings) -> dict[str, str]:

@@ -157,6 +157,12 @@ def test_an_estimator_takes_the_users_name_in_tables_legends_and_sweeps(evaluate
     assert len(run.figure(where={"estimator": "paths"}).axes) == 1
 
 
+def test_two_swept_estimators_with_one_name_keep_their_lines(evaluate):
+    with pytest.warns(UserWarning, match="two swept values one name"):
+        run = p.runs.load(evaluate(*SMALL, "method=rzf", "+sweep={estimator:[lmmse,paths]}", "+names.lmmse=paths"))
+    assert "lmmse" in source(run, "sum_rate") and "paths" in source(run, "sum_rate")
+
+
 def test_a_methods_name_leaves_an_estimator_of_the_same_label(evaluate):
     run = p.runs.load(evaluate(*SMALL, "method=rzf", "estimator=lmmse", "method_name=lmmse", "+names.lmmse=Mine"))
     assert "& Mine" in source(run, "details") and "Estimator & lmmse" in source(run, "details")

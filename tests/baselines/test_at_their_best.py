@@ -11,6 +11,8 @@ import precoders as p
 from precoders.results import store
 from tests.oracles import mean_sum_rate, textbook_wmmse
 
+pytestmark = pytest.mark.inference
+
 
 def test_a_digital_array_averages_the_noise_of_the_same_slots():
     system = p.System(16, 4, 2, num_subcarriers=2)

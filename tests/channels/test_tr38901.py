@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.special import j0
 
 import precoders as p
 from precoders.results import store
+from tests import processes
 
 SYSTEM = p.System(16, 4, 2, num_subcarriers=4, num_rows=2, num_polarizations=2)
 
@@ -35,9 +35,19 @@ def test_draws_follow_our_seed_alone_and_leave_sionnas(model, sionna):
     assert not torch.allclose(draws[0], scenario(model).draw(7, 10, seed=1).channel[-1], atol=0.1)
 
 
-def test_the_first_import_leaves_torchs_seed(sionna):
-    code = "import torch, precoders as p; s = torch.get_rng_state(); p.TR38901Channel(p.System()); "
-    subprocess.run([sys.executable, "-c", code + "assert torch.equal(s, torch.get_rng_state())"], check=True)
+FIRST_IMPORT = """
+import sys, torch, precoders as p
+assert "sionna" not in sys.modules
+state = torch.get_rng_state()
+p.TR38901Channel(p.System())
+assert "sionna" in sys.modules and torch.equal(state, torch.get_rng_state())
+"""
+
+
+def test_the_first_import_leaves_torchs_seed(sionna, tmp_path):
+    (tmp_path / "first.py").write_text(FIRST_IMPORT)
+    done = processes.run(tmp_path / "first.py")
+    assert done.returncode == 0, done.stderr
 
 
 def test_the_band_is_sionnas_frequency_response(sionna, generator, monkeypatch):

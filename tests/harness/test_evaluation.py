@@ -46,6 +46,7 @@ def test_every_method_reports_what_its_saved_tensors_achieve(evaluate, rows):
     assert (folder / "figures/sum_rate.pdf").read_bytes()[:4] == b"%PDF"
 
 
+@pytest.mark.inference
 def test_a_precoder_stays_the_same_when_only_the_true_channel_changes(evaluate, tmp_path):
     draws = p.Scenario(p.System()).draw(6, 0).channel.numpy()
     for name, part in zip(("estimate", "a", "b"), np.split(draws, 3), strict=True):
@@ -67,6 +68,7 @@ def test_a_precoder_stays_the_same_when_only_the_true_channel_changes(evaluate, 
 
 
 @pytest.mark.parametrize("csi", [[], ["csi.snr_db=null"]])
+@pytest.mark.inference
 def test_a_seed_fixes_the_draws_whatever_else_runs(csi, evaluate, rows):
     alone = evaluate("method=rzf", *csi)
     crowded = evaluate("method=mrt", "compare=[proposed,rzf]", "snr_db=[0,10,20]", "chunk_size=4", *csi, name="crowded")
@@ -77,6 +79,7 @@ def test_a_seed_fixes_the_draws_whatever_else_runs(csi, evaluate, rows):
     assert same == pytest.approx(again, rel=1e-5) and abs(same - other) > 0.01
 
 
+@pytest.mark.inference
 def test_the_configs_defaults_are_the_classes_defaults(evaluate, rows):
     system = p.System()
     scene = p.Scenario(system).draw(6, 10)

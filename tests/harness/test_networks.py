@@ -19,6 +19,7 @@ def notes(folder):
 
 @pytest.mark.parametrize("options", [[], ["system.architecture=subarray"], OWN], ids=["full", "subarray", "own"])
 @pytest.mark.parametrize("limit", ["antenna", "user"])
+@pytest.mark.inference
 def test_saved_tensors_give_the_rate_and_keep_the_limit(evaluate, options, limit):
     methods = ["method=robust", "compare=[proposed,dpp,altmin]"]
     folder = evaluate(*SMALL, *LINES, *options, *methods, f"system.power_limit={limit}")

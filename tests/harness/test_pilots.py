@@ -23,6 +23,7 @@ def pilots(folder, method):
 
 @pytest.mark.parametrize("design", [["csi.design=adaptive"], OWN], ids=["adaptive", "own"])
 @pytest.mark.parametrize("world", [[], ["system.num_subcarriers=2", "system.num_rows=2", "csi.history=2"]], ids=str)
+@pytest.mark.inference
 def test_all_methods_and_chunk_sizes_get_the_same_pilots(evaluate, design, world):
     words = [*SMALL, *design, *world, "method=wmmse", "compare=[proposed,digital]", "save_tensors=true"]
     whole, cut = evaluate(*words), evaluate(*words, "chunk_size=4", name="cut")

@@ -186,6 +186,7 @@ def test_dlp_and_dbp_carry_over_to_a_band(evaluate, rows):
         assert mean(rows, folder, "sum_rate", method) > 0.9 * mean(rows, folder, "sum_rate", "phased_zf")
 
 
+@pytest.mark.inference
 def test_the_wideband_experiment_draws_its_figures(evaluate):
     quick = ["num_realizations=2", "system.num_subcarriers=2", "compare=[wmmse]", "++methods.robust.ascent.rounds=4"]
     folder = evaluate("experiment=wideband", *quick, figures=True)

@@ -2,7 +2,6 @@
 
 import itertools
 import shlex
-import subprocess
 import sys
 from dataclasses import replace
 
@@ -164,10 +163,10 @@ def test_a_training_that_cannot_fit_is_refused(words, train, tmp_path):
     assert not (tmp_path / "trained").exists()
 
 
-def test_the_example_trains_on_two_processes_and_joins_a_comparison(command, rows, tmp_path):
+def test_the_example_trains_on_two_processes_and_joins_a_comparison(rows, tmp_path):
     example = ["--config-dir", "examples/conf", "model=phase_net", "trainer=ddp", "training.learning_rate=0.05"]
-    words = command("train.py", *example, *BRIEF[3:], "training.batches_per_epoch=16", f"output_dir={tmp_path}/net")
-    trained = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=200)
+    brief = [*BRIEF[3:], "training.batches_per_epoch=16"]
+    trained = processes.run("train.py", *example, *brief, f"output_dir={tmp_path}/net")
     assert trained.returncode == 0 and trained.stdout.count("evaluate.py") == 1, trained.stderr
     more = ["compare=[dlp,robust,new]", "+methods.new={base:phase_net,checkpoint:null}", "snr_db=[10]", "figures=[]"]
     words = [*printed_words(trained.stdout)[1:], *more, "num_realizations=4", f"output_dir={tmp_path}/run"]

@@ -9,6 +9,8 @@ from precoders.reports.claims import CLAIMS
 from precoders.results.rows import read_table
 from precoders.studies.series import Series
 
+pytestmark = pytest.mark.inference
+
 
 def rates(means, **columns):
     noise = np.random.default_rng(0).normal(0, 0.1, (len(means), 200, 1))

@@ -6,6 +6,8 @@ from precoders.reports import figures, looks, publishing
 from precoders.reports.figure_spec import FigureSpec
 from precoders.results.rows import Row, read_results, read_table
 
+pytestmark = pytest.mark.inference
+
 
 def test_names_stay_text(evaluate, rows):
     folder = evaluate("method_name='=1+<b>$x_&%'", "title='<script>$^$'", figures=True)

@@ -5,6 +5,8 @@ import torch
 
 from precoders import BivariateGaussian, ChannelMoments, Estimate, Paths, array_response
 
+pytestmark = pytest.mark.inference
+
 
 @pytest.mark.parametrize(
     ("std_angle", "std_phase", "rho"), [(1, 30, 0.7), (5, 60, -0.9), (13, 30, 0.7), (2, 20, 1), (0, 0, 0)]

@@ -43,6 +43,7 @@ def systems(draw):
 
 
 @settings(max_examples=30)
+@pytest.mark.inference
 @given(systems(), st.sampled_from(DESIGNS), st.integers(1, 3), st.integers(1, 2))
 def test_any_design_keeps_to_any_network_and_tells_the_truth_about_its_rows(system, design, slots, history):
     drawn = scene(system, design, 2, num_slots=slots, history=history, snr_db=80.0)

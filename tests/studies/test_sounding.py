@@ -1,5 +1,6 @@
 import pytest
 
+pytestmark = pytest.mark.inference
 SMALL = [
     "experiment=tracking",
     "csi.history=16",

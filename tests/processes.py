@@ -1,8 +1,8 @@
 """Scripts in processes of their own, for tests of signals, exit codes and launchers.
 
 Importing torch and Lightning takes longer than most such tests, so each process is forked from a server that has
-imported them. A test of what the package imports or of the number of threads needs `subprocess` instead. So does joblib,
-whose workers would keep a forked process from ending.
+imported them. A test of what the package imports or of the number of threads needs `subprocess` instead. So does
+joblib, whose workers would keep a forked process from ending.
 """
 
 import multiprocessing

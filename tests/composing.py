@@ -9,9 +9,10 @@ from functools import cache
 
 import hydra
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import open_dict
+
+from precoders.harness.composition import _repository
 
 
 def compose(name, overrides=(), return_hydra_config=False):
@@ -49,7 +50,3 @@ def _merged_files(name, choices):
         chosen = config.pop("hydra").runtime.choices
         config.hydra = {"runtime": {"choices": dict(chosen)}}
     return config
-
-
-def _repository():
-    return GlobalHydra.instance().config_loader().repository

@@ -1,7 +1,7 @@
 site_name: Hybrid precoders
 use_directory_urls: false
 strict: true
-exclude_docs: results/
+exclude_docs: results/*/run.json
 hooks: [tests/docs/site.py]
 
 nav:

@@ -2,7 +2,7 @@
 
 import re
 
-from tests.docs.tables import ROOT
+from tests.docs.tables.stored import ROOT
 
 LISTED = re.compile(r"<!-- file: (\S+) -->\n(?:```\w+\n.*?\n```\n)?", re.DOTALL)
 

@@ -6,7 +6,9 @@ import baselines
 import precoders
 from precoders.results import store
 from tests.docs.listings import LISTED, listing
-from tests.docs.tables import CLAIMED, MARKED, PAGES, RESULTS, ROOT, TABLES, markdown, read
+from tests.docs.tables import MARKED, PAGES, TABLES, markdown
+from tests.docs.tables.paper import CLAIMED
+from tests.docs.tables.stored import RESULTS, ROOT, read
 
 PRINTED = [found.groups() for page in PAGES for found in MARKED.finditer(page.read_text(encoding="utf-8"))]
 

@@ -10,7 +10,8 @@ import sys
 from pathlib import Path
 
 from tests.docs.listings import LISTED, listing
-from tests.docs.tables import MARKED, PAGES, RESULTS, ROOT, markdown
+from tests.docs.tables import MARKED, PAGES, markdown
+from tests.docs.tables.stored import RESULTS, ROOT
 
 TABULATED = {"sum_rate", "sum_rate_difference", "min_user_rate", "energy_efficiency", "nmse_db"}
 TABULATED |= {"sinr_db", "sinr_outage", "worst_sinr_db", "chosen_value", "sum_log_rate", "stated_nmse_db"}

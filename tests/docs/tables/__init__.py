@@ -1,0 +1,18 @@
+"""The tables of the docs, made from the results in docs/results. A page marks each with `<!-- table: NAME -->`."""
+
+import re
+
+from tests.docs.tables import cell, feedback, hardware, network, paper, standard
+from tests.docs.tables.stored import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MARKED = re.compile(r"<!-- table: (\w+) -->\n((?:\|.*\n)*)")
+TABLES = {
+    table.__name__: table for page in (paper, hardware, cell, standard, network, feedback) for table in page.TABLES
+}
+
+
+def markdown(name):
+    header, *body = TABLES[name]()
+    lines = [f"| {' | '.join(line)} |\n" for line in (header, *body)]
+    return "".join([lines[0], "|---" * len(header) + "|\n", *lines[1:]])

@@ -1,0 +1,3 @@
+"""The tables of results-feedback.md."""
+
+TABLES = ()

@@ -1,67 +1,44 @@
 """The tables of results-cell.md."""
 
-import itertools
-
-from tests.docs.tables.stored import find, mean, methods, share, with_ends, with_margin
+from tests.docs.tables.stored import find, share, with_ends, with_margin
 
 IN_A_CELL = {
-    "digital": "`digital` (the limit)",
-    "robust": "`robust`",
-    "robust_alone": "`robust`, uncoordinated",
-    "robust_pf": "`robust`, `greedy` with a fairness of 1",
-    "robust_sus": "`robust`, `sus`",
-    "robust_in_turn": "`robust`, `round_robin`",
-    "wmmse": "`wmmse` (digital)",
-    "wmmse_alone": "`wmmse`, uncoordinated",
-    "rthp": "`rthp`",
-    "proposed": "`proposed`",
-    "proposed_best": "`proposed` at its best",
-    "dlp": "`dlp`",
+    "robust_alone": "Uncoordinated",
+    "robust_in_turn": "`round_robin`",
+    "robust_sus": "`sus`",
     "dlp_best": "`dlp` at its best",
-    "dbp": "`dbp` (for efficiency)",
-    "dbp_rate": "`dbp_rate` (for sum rate)",
-    "dbp_best": "`dbp_rate` at its best",
+    "proposed_best": "`proposed` at its best",
     "altmin_best": "`altmin` at its best",
-    "unfolded_best": "`unfolded` at its best",
 }
 
 
-OF_TWO_SEEDS = ["Net rate", "Geometric mean", "Over that of `robust`", "The same, seed 1"]
+def label(method):
+    return IN_A_CELL.get(method, f"`{method}`")
 
 
-def cell_rows(run):
-    for method in (x for x in IN_A_CELL if x in methods(run)):
-        ratios = (find(name, method, "geometric_mean_ratio") for name in (run, f"{run}_seed1"))
-        rates = [with_margin(find(run, method, "net_rate"), 1), mean(find(run, method, "geometric_mean_rate"))]
-        yield method, [IN_A_CELL[method], *rates, *(with_ends(ratio, 3) if ratio else "" for ratio in ratios)]
+def rates(run, method):
+    ratio = find(run, method, "geometric_mean_ratio")
+    return [label(method), with_margin(find(run, method, "net_rate"), 1), with_ends(ratio, 3) if ratio else "1"]
 
 
-def cell(run="cell", title="Random pilots"):
-    yield [title, *OF_TWO_SEEDS, "Users without rate"]
-    for method, line in cell_rows(run):
-        yield [*line, share(find(run, method, "unserved_share"))]
-
-
-def cell_adaptive():
-    yield from cell("cell_adaptive", "Adaptive pilots")
+def cell():
+    yield ["Method", "Net rate", "Relative geometric mean", "Users without rate"]
+    for method in ("digital", "robust", "altmin_best", "dlp_best", "proposed_best", "proposed", "dlp"):
+        yield [*rates("cell", method), share(find("cell", method, "unserved_share"))]
 
 
 def cell_parts():
-    yield ["Perfect CSI", *OF_TWO_SEEDS, "5th percentile"]
-    for method, line in cell_rows("cell_parts"):
-        yield [*line, with_ends(find("cell_parts", method, "edge_rate"), 2)]
+    yield ["Variant", "Net rate", "Relative geometric mean"]
+    for method in ("robust", "robust_alone", "robust_in_turn", "robust_sus"):
+        yield rates("cell_parts", method)
 
 
 def cell_bits():
-    measures = ["Mbit/s of a station", "Geometric mean over that of `robust`", "Block error rate, second half"]
-    yield ["Table 2", "km/h", *measures, "Users without rate"]
-    for method, speed in itertools.product(methods("cell_bits"), (0, 3, 30)):
-        bits, ratio, errors, unserved = (
-            find("cell_bits", method, metric, speed_kmh=speed)
-            for metric in ("throughput_mbps", "geometric_mean_ratio", "settled_block_error_rate", "unserved_share")
-        )
-        cells = [with_margin(bits, 0), with_ends(ratio, 2) if ratio else "", with_margin(errors, 2), share(unserved)]
-        yield [IN_A_CELL[method], str(speed), *cells]
+    speeds = (0, 3, 30)
+    yield ["Mbit/s of a station", *(f"{speed} km/h" for speed in speeds)]
+    for method in ("robust", "altmin_best", "dlp_best"):
+        rows = (find("cell_bits", method, "throughput_mbps", speed_kmh=speed) for speed in speeds)
+        yield [label(method), *(with_margin(row, 0) for row in rows)]
 
 
-TABLES = (cell, cell_adaptive, cell_parts, cell_bits)
+TABLES = (cell, cell_parts, cell_bits)

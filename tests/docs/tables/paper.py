@@ -1,90 +1,72 @@
 """The tables of results.md."""
 
-import itertools
 import re
-from functools import partial
 
-from tests.docs.tables.stored import find, mean, methods, named, number, read, share, with_ends, with_margin
+from tests.docs.tables.stored import find, mean, named, read, share, with_ends, with_margin
 
 CLAIMED = ("fig3_sum_rate", "robustness", "fig2_interference", "fig6_ber", "fig1_spacing")
+# What the page shows of each claim. A name in braces is that of a value in the column `measured` of claims.csv.
+MEASURED = {
+    "Sum rate 18.31% higher": "{over dlp} over `dlp`, {over dlp_wmmse} over `dlp_wmmse`, "
+    "{over dbp_rate} over `dbp_rate`, {over dbp} over `dbp`",
+    "Peak rates of 1 : 0.8 : 0.7": "`dlp` {dlp}, `dlp_wmmse` {dlp_wmmse}, `dbp_rate` {dbp_rate}, `dbp` {dbp}",
+    "A peak rate of 1 Gbit/s": "{value} bit/s/Hz; the paper gives no bandwidth",
+    "Robustness 11.47% higher": "{over dlp} over `dlp`, {over dlp_wmmse} over `dlp_wmmse`, "
+    "{over dbp_rate} over `dbp_rate`, {over dbp} over `dbp`",
+    "Interference of −33.6, −28.2 and −24.1 dB": "`proposed` {proposed} of the power budget; "
+    "the paper gives no reference level",
+    "Interference 5.4 dB below DLP and 9.5 dB below DBP": "{below dlp_wmmse} below `dlp_wmmse`, "
+    "{below dbp_rate} below `dbp_rate`",
+    "BER at most 1e-6 at 5° to 12°": "{worst} at worst, with uncoded QPSK at 30 dB",
+    "Below λ/4, higher side lobes and shallower nulls": "side lobes {side lobes} and nulls {gain in the nulls}, "
+    "at 0.2λ against 0.5λ",
+    "Beyond λ, a narrower main lobe": "{ratio} times as wide at 1.5λ as at λ",
+    "At 1.5λ and 2λ the main lobe splits in three": "{at 1.5λ} lobes at 1.5λ, {at 2λ} at 2λ",
+    "0.3λ has the lowest side lobes and deepest nulls": "side lobes {side lobes} and nulls {gain in the nulls}, "
+    "against the best other spacing",
+}
+
+
+def values(rows):
+    """The measured values of a claim by their names, without the intervals."""
+    parts = (part for row in rows for part in re.sub(r"(?<![\de])-(?=\d)", "−", row["measured"]).split("; "))
+    found = (re.fullmatch(r"(?:(.*?) )?(\S+(?: dB)?) \(.*\)", part) for part in parts)
+    return {x[1] or "value": x[2] for x in found}
 
 
 def claims():
-    """A verdict stands only if the three seeds agree on it."""
-    yield ["Claim", "Setting", "Rule", "Measured", "Verdict"]
+    """A verdict stands only if the three seeds, and both objectives of DBP, agree on it."""
+    yield ["Claim", "Measured", "Verdict"]
     for run in CLAIMED:
         seeds = [read(name, "claims.csv") for name in (run, f"{run}_seed1", f"{run}_seed3")]
-        for first, *others in zip(*seeds, strict=True):
-            assert all(other["claim"] == first["claim"] for other in others)
-            verdicts = [row["verdict"] for row in (first, *others)]
-            verdict = f"**{verdicts[0]}**" if len(set(verdicts)) == 1 else f"**inconclusive** ({'; '.join(verdicts)})"
-            measured = re.sub(r"(?<![\de])-(?=\d)", "−", first["measured"])
-            yield [first["claim"], first["setting"].replace(run, f"`{run}`"), first["rule"], measured, verdict]
-
-
-def retrained_dlp():
-    run = "fig3_retrained_dlp"
-    shown = {
-        "proposed": "`proposed`",
-        "dlp": "`dlp`, shipped weights",
-        "dlp_retrained": "`dlp`, trained on this channel",
-        "dlp_retrained_paths": "The same, with the path estimator",
-    }
-    yield ["Sum rate in Fig. 3", "0 dB", "20 dB", "35 dB"]
-    for method, words in shown.items():
-        yield [words, *(with_margin(find(run, method, snr_db=snr)) for snr in (0, 20, 35))]
+        for claim in dict.fromkeys(row["claim"] for row in seeds[0]):
+            rows = [[row for row in seed if row["claim"] == claim] for seed in seeds]
+            assert len(set(map(len, rows))) == 1
+            verdicts = list(dict.fromkeys(row["verdict"] for seed in rows for row in seed))
+            verdict = f"**{verdicts[0]}**" if len(verdicts) == 1 else f"**inconclusive** ({'; '.join(verdicts)})"
+            measured = values(rows[0])
+            shown = re.sub(r"{(.*?)}", lambda name, known=measured: known[name[1]], MEASURED[claim])
+            yield [f"[{claim}](results/{run}/claims.csv)", shown, verdict]
 
 
 def all_methods():
     run = "all_methods"
-    yield ["Method", "Sum rate, 10 dB", "Sum rate, 25 dB", "Weakest user", "Streams under 0 dB", "bit/s/Hz per watt"]
-    for method in sorted(methods(run), key=lambda x: -float(find(run, x, snr_db=10)["mean"])):
-        outage = find(run, method, "sinr_outage", snr_db=10)
-        yield [
-            named(method),
-            *(with_margin(find(run, method, snr_db=snr)) for snr in (10, 25)),
-            mean(find(run, method, "min_user_rate", snr_db=10)),
-            f"{float(outage['mean']):.1%}" if outage else "",
-            mean(find(run, method, "energy_efficiency", snr_db=10)),
-        ]
-
-
-def perfect():
-    shown = ("proposed", "robust", "wmmse", "dpc")
-    settings = {
-        "perfect": "10 dB",
-        "perfect_8_chains": "10 dB, `system.num_rf=8`",
-        "perfect_continuous": "10 dB, `system.phase_bits=null`",
-        "perfect_2_streams": "20 dB, `system.num_streams=2`",
-    }
-    yield ["Setting", "`proposed`", "`robust`", "`wmmse` (digital)", named("dpc")]
-    for run, words in settings.items():
-        yield [words, *(with_margin(find(run, method)) for method in shown)]
+    yield ["Method", "Sum rate, 10 dB", "25 dB", "bit/s/Hz per watt, 10 dB"]
+    for method in ("digital", "robust", "proposed", "unfolded", "altmin", "dbp_rate", "dlp", "dbp"):
+        rates = (with_margin(find(run, method, snr_db=snr), 1) for snr in (10, 25))
+        yield [f"`{method}`", *rates, mean(find(run, method, "energy_efficiency", snr_db=10))]
 
 
 def sacrifice():
     worst = {"first_user_deg": 0, "inr_db": -10}
-    yield [
-        "Method",
-        *("Worst-case SINR: mean", "median", "draws under −20 dB"),
-        *("SINR at 7°: mean", "median", "streams under 0 dB"),
-    ]
-    for method in ("proposed", "robust", "altmin", "dlp", "dbp_rate"):
+    yield ["Method", "Mean SINR in dB", "Median", "Realisations under −20 dB"]
+    for method in ("proposed", "robust", "altmin"):
         yield [
             named(method),
             mean(find("fig5_worst_case", method, "worst_sinr_db", **worst), 1),
             with_ends(find("fig5_worst_case", method, "median_worst_sinr_db", **worst)),
             share(find("fig5_worst_case", method, "worst_sinr_outage", **worst)),
-            mean(find("robustness", method, "sinr_db", max_deg=7), 1),
-            with_ends(find("robustness", method, "median_sinr_db", max_deg=7)),
-            share(find("robustness", method, "sinr_outage", max_deg=7)),
         ]
-
-
-def estimators():
-    shown = {"proposed": "`paths`", "dlp": "`dlp`", "grid_omp": "`grid_omp`", "lmmse": "`lmmse`"}
-    yield ["Estimator", *shown.values()]
-    yield ["Mean NMSE in dB", *(with_margin(find("fig7_estimation", x, "nmse_db"), 1) for x in shown)]
 
 
 def drift_model():
@@ -96,74 +78,16 @@ def drift_model():
 def calibration():
     shown = ("proposed", "robust", "altmin")
     yield ["Sum rate at 10 dB", *map(named, shown)]
-    for key, values in {"samples": (0, 2, 4, 16, 256), "scale": (0.25, 0.5, 2, 4)}.items():
-        for value in values:
-            rows = (find(f"ablation_calibration_{key}", method, **{key: value}) for method in shown)
-            yield [f"`known_drift.{key}={value}`", *map(with_margin, rows)]
+    for key, value in (("samples", 0), ("samples", 4), ("samples", 256), ("scale", 0.25), ("scale", 4)):
+        rows = (find(f"ablation_calibration_{key}", method, **{key: value}) for method in shown)
+        yield [f"`known_drift.{key}={value}`", *(with_margin(row, 1) for row in rows)]
 
 
 def prediction():
-    run = "prediction"
-    yield ["Method", "Last snapshot", "Tracked", "The tracker's gain", "Tracked, less tracked `proposed`"]
-    for method in methods(run):
-        held, tracked = (find(run, method, tracker=tracker) for tracker in ("null", "doppler"))
-        gain = number(float(tracked["mean"]) - float(held["mean"]), 1)
-        lead = find(run, method, "sum_rate_difference", tracker="doppler")
-        yield [named(method), with_margin(held), with_margin(tracked), gain, with_margin(lead)]
+    yield ["Sum rate at 10 dB", "Last snapshot", "Tracked"]
+    for method in ("robust", "altmin", "proposed", "dlp"):
+        rows = (find("prediction", method, tracker=tracker) for tracker in ("null", "doppler"))
+        yield [named(method), *(with_margin(row, 1) for row in rows)]
 
 
-def sounding():
-    yield ["Policy", "Chosen on validation draws", "Net rate", "Less the fixed period, paired"]
-    for policy, unit in {"fixed period": "steps", "entropy trigger": "nat"}.items():
-        chosen, rate, lead = (
-            find("tracking", f"proposed, {policy}", metric)
-            for metric in ("chosen_value", "net_rate", "net_rate_difference")
-        )
-        yield [
-            policy.capitalize(),
-            f"{mean(chosen, 1).removesuffix('.0')} {unit}",
-            with_margin(rate),
-            with_margin(lead),
-        ]
-
-
-def objectives():
-    run = "fairness"
-    yield ["Method", "`objective`", "Sum rate", "`Σ ln R_k`", "Weakest user"]
-    for method in ("robust", "wmmse"):
-        for suffix, objective in {"": "sum_rate", "_fair": "proportional_fair", "_even": "max_min"}.items():
-            rows = (find(run, method + suffix, metric) for metric in ("sum_rate", "sum_log_rate", "min_user_rate"))
-            yield [named(method), f"`{objective}`", *map(with_margin, rows)]
-
-
-def unfolded():
-    settings = {
-        "unfolded": "The default scenario",
-        "unfolded_8_chains": "Perfect CSI, 8 chains",
-        "unfolded_128": "128 antennas",
-        "unfolded_panel": "UMa, perfect CSI, a 4 × 8 dual-polarised panel, 16 subcarriers",
-        "unfolded_subarrays": "Perfect CSI, 16 sub-arrays",
-    }
-    yield ["Setting", "SNR", "`unfolded`", "Best fixed step", "`altmin`", "ms: learned, fixed, `altmin`"]
-    for (run, words), snr in itertools.product(settings.items(), (10, 25)):
-        row = partial(find, run, snr_db=snr)
-        best = max((x for x in methods(run) if x.startswith("step")), key=lambda x: float(row(x)["mean"]))
-        leads = (with_margin(row(x, "sum_rate_difference")) for x in (best, "altmin"))
-        times = ", ".join(mean(row(x, "time_ms"), 1) for x in ("unfolded", best, "altmin"))
-        yield [words if snr == 10 else "", f"{snr} dB", with_margin(row("unfolded")), *leads, times]
-
-
-TABLES = (
-    claims,
-    retrained_dlp,
-    all_methods,
-    perfect,
-    sacrifice,
-    estimators,
-    drift_model,
-    calibration,
-    prediction,
-    sounding,
-    objectives,
-    unfolded,
-)
+TABLES = (claims, all_methods, sacrifice, drift_model, calibration, prediction)

@@ -8,6 +8,7 @@ from baselines.digital_array import DigitalArray
 from baselines.dlp import DLP, DLPEstimator
 from baselines.dpc import DirtyPaperBound
 from baselines.dpp import DelayPhase
+from baselines.end_to_end import EndToEnd
 from baselines.gmm import GMMEstimator
 from baselines.omp import SparseOMP
 from baselines.pe_altmin import PEAltMin
@@ -28,6 +29,7 @@ __all__ = [
     "DigitalLinear",
     "DigitalWMMSE",
     "DirtyPaperBound",
+    "EndToEnd",
     "GMMEstimator",
     "PEAltMin",
     "PhasedZF",

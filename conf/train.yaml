@@ -6,11 +6,12 @@ defaults:
   - csi: pilots
   - mismatch: drift
   - channel: correlated
+  - train_on_pilots
+  - codebook: null
   - training: method
   - model: dlp  # or any method that has parameters
   - trainer: default
   - _self_
-  - override csi: pilots  # also for channel=file
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

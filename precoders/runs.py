@@ -82,8 +82,8 @@ class Run:
             where: Only these values of some columns, as in `{"snr_db": 10}`. A suite needs its `experiment` here.
             style: `screen` or `paper`; by default the run's.
             names: What to show for a method's label, or for an estimator.
-            options: Other keys of a config's figures: `x`, `x_metric`, `curves`, `methods`, `title`, `xscale`,
-                `yscale`, `ymin`, `map`.
+            options: Other keys of a config's figures: `x`, `x_metric`, `join`, `curves`, `methods`, `title`,
+                `xscale`, `yscale`, `ymin`, `map`, `published`.
         """
         experiments = {item["name"]: item for item in self._manifest["experiments"]}
         where = dict(where or {})

@@ -20,7 +20,7 @@ link_budget: {tx_power_dbm: 41, power_control: 0.8}
 csi: {lag: 2, coherence: 1456}  # the resource elements of a sixth of 52 resource blocks in 1 ms
 study: {num_sites: 7, pool_size: 210, num_slots: 30, mcs_table: 2, idle_share: 0.42}
 method_name: hybrid16
-compare: [digital32, digital64, hybrid32, subarray32, proposed16, dlp16, dbp16]
+compare: [digital32, digital64, hybrid32, subarray32, proposed16, dlp16, dbp16, type2_rzf, type2_digital]
 methods:
   digital32: {base: digital, system: {rows_per_port: 4}}
   digital64: {base: digital}
@@ -29,6 +29,15 @@ methods:
   proposed16: {base: proposed, baseband: wmmse}
   dlp16: {base: dlp, checkpoint: 3gpp_panel, baseband: wmmse}
   dbp16: {base: dbp_rate}
+  type2_rzf:  # up to 12 streams, from reports of the users' eigenmodes that are 4 ms old
+    base: rzf
+    estimator: paths
+    system: &ports32 {rows_per_port: 4, num_users: 6}
+    csi: {base: feedback, lag: 4, coherence: 1456, refit_rounds: 0}
+  type2_digital:
+    base: digital
+    system: *ports32
+    csi: {base: feedback, lag: 4, coherence: 1456}
 figures:
   - {name: rates, metrics: [net_rate, edge_rate, mbit_per_joule], x: method}
   - {name: users, metrics: [user_mbps], cdf: true}

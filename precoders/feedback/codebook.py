@@ -42,7 +42,14 @@ class FeedbackCodebook(nn.Module):
         Returns:
             The directions as the station rebuilds them.
         """
-        return self.decode(self.encode(wanted, noise_var, generator or torch.Generator()))
+        return self.encode_and_decode(wanted, noise_var, generator or torch.Generator())[1]
+
+    def encode_and_decode(
+        self, wanted: Directions, noise_var: float, generator: torch.Generator
+    ) -> tuple[Any, Directions]:
+        """The indices and their directions. A trained codebook may give those a gradient that indices cannot carry."""
+        indices = self.encode(wanted, noise_var, generator)
+        return indices, self.decode(indices)
 
     def encode(self, wanted: Directions, noise_var: float, generator: torch.Generator) -> Any:
         """The indices, as a tensor or a dataclass of tensors, each with the users as its first axis."""

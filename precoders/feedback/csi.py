@@ -1,27 +1,42 @@
 """CSI from the users' reports, as in a system with frequency-division duplex."""
 
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from einops import rearrange
 from torch import Tensor, nn
 
 from precoders.base.batching import map_tensors
+from precoders.base.commands import command
 from precoders.base.errors import InputError, require
+from precoders.base.linalg import inverse_root, power
 from precoders.base.randomness import seeded
 from precoders.channels.generated import ClusteredChannel
 from precoders.feedback.codebook import FeedbackCodebook
 from precoders.feedback.etype2 import EType2Codebook
-from precoders.feedback.reporting import Reports, missed, reported
+from precoders.feedback.learned import LearnedCodebook
+from precoders.feedback.reporting import Channels, Reports, missed, reported
 from precoders.feedback.rvq import RandomCodebook
 from precoders.feedback.type1 import Type1Codebook
+from precoders.learning.joint import is_trainable
+from precoders.learning.provenance import Provenance
+from precoders.learning.weights import UNTRAINED, load_weights
 from precoders.radio.impairments import RadioErrors
 from precoders.radio.system import System
 from precoders.sounding.csi import CSI, Index, Measured, Past, Report, Snapshots, Sounded, user_power, with_noise
 
 _TRAINING_DROPS = 25
 _TRAINING_NOISE_VAR = 0.1
+_STARTING_USERS = 2000  # from which a learned codebook starts
+_SHIPPED_BITS = (10, 20, 30)
+_SHIPPED_ARRAYS = {(64, 1, 1, 8): "line", (8, 4, 2, 16): "panel"}  # by columns, rows, polarisations and pilots
+
+
+def shipped_weights(bits: int, array: str = "line") -> Path:
+    """Those of `codebook=learned` and `method=end_to_end`."""
+    return Path(__file__).with_name(f"{array}_{bits}.pt")
 
 
 class FeedbackCSI(CSI):
@@ -30,14 +45,17 @@ class FeedbackCSI(CSI):
     The observation has those as a user's first rows, and zeros in any others.
 
     Args:
-        codebook: `type1`, `etype2`, `rvq`, or a `FeedbackCodebook`.
+        codebook: `type1`, `etype2`, `rvq`, `learned`, or a `FeedbackCodebook`.
         combination: Of `etype2`.
-        bits: Of `rvq`, for one direction on one subcarrier.
+        bits: Of `rvq` and `learned`, for one direction on one subcarrier.
         refit_rounds: How often a user fits its report to what its receiver can turn to.
         nmse_db: The error with which a user knows its channel; `None` for none.
         miss: The mean share of a channel that a report leaves out, which the estimator `bayes` is told. `None` learns
             it from training drops of `channel`, or from `ClusteredChannel` if all drops are scored.
         coherence: The channel uses that the downlink pilots and the data share.
+        num_pilots: Of `learned`.
+        checkpoint: A `weights.pt` from `train.py` for the codebook, which then stays fixed. `None` gives `learned` the
+            shipped weights, and `untrained` leaves it to be trained.
     """
 
     sees_other_sites = False
@@ -55,6 +73,9 @@ class FeedbackCSI(CSI):
         lag: int | None = None,
         coherence: int = 1000,
         channel: Any = None,
+        num_pilots: int = 8,
+        checkpoint: str | None = None,
+        provenance: Provenance | None = None,
     ) -> None:
         super().__init__(history, lag)
         require(history == 1, "history", history, "1, since a report has no phase to predict from")
@@ -68,24 +89,37 @@ class FeedbackCSI(CSI):
                 "a report does not show a user's antennas, so no station can set their phase shifters; "
                 "leave out system.num_rx_rf"
             )
-        self.codebook = _codebook(system, codebook, combination, bits)
+        with torch.random.fork_rng([], enabled=checkpoint != UNTRAINED):  # weights that are replaced draw nothing
+            self.codebook = _codebook(system, codebook, combination, bits, num_pilots)
         self.refit_rounds = refit_rounds
         self.nmse = None if nmse_db is None else 10 ** (nmse_db / 10)
         self.coherence = coherence
         self.follows_snr = self.codebook.follows_snr
         self._given_miss = miss
         self._sources = [None if channel is None else channel.unscored()]  # in a list, or it would be a submodule
+        if checkpoint not in (None, UNTRAINED):
+            require(is_trainable(self), "checkpoint", checkpoint, "null for a codebook without weights")
+            load_weights(self, str(checkpoint), provenance)
+        elif codebook == "learned" and checkpoint is None:
+            load_weights(self, _fitting_weights(system, bits, num_pilots, provenance), provenance)
+        elif isinstance(self.codebook, LearnedCodebook) and codebook == "learned":
+            generator = seeded("training", 0, 0, 3)
+            users = self._training_users(-(-_STARTING_USERS // system.num_users), generator)
+            self.codebook.start_from(users[:, 0, 0], generator)
+
+    def train(self, mode: bool = True) -> Self:
+        """A training calls this in each epoch, and the miss then follows the codebook."""
+        if is_trainable(self):
+            vars(self).pop("miss", None)
+        return super().train(mode)
 
     @cached_property
     def miss(self) -> float:
         """As it was given or learned."""
         if self._given_miss is not None:
             return self._given_miss
-        source = self._sources[0] or ClusteredChannel(self.system.fitted(beam_squint=False))
         generator = seeded("training", 0, 0, 2)
-        drawn = source(_TRAINING_DROPS, generator, None, *([1] if source.moves else [])).snapshots[:, 0]
-        channel = self._by_user(drawn)
-        channel = channel[channel.flatten(1).any(1)]
+        channel = self._training_users(_TRAINING_DROPS, generator)
         with torch.no_grad():
             return float(missed(channel, self._reports(channel, _TRAINING_NOISE_VAR, generator).directions).mean())
 
@@ -135,6 +169,13 @@ class FeedbackCSI(CSI):
         sounded = Sounded(received[:, None], level * ~band.shared(is_own, -2), report=report)
         return map_tensors(lambda values: values[wanted.start : wanted.stop], sounded)
 
+    def _training_users(self, drops: int, generator: torch.Generator) -> Channels:
+        """Those who have a channel, each at the mean power 1."""
+        source = self._sources[0] or ClusteredChannel(self.system.fitted(beam_squint=False))
+        channel = self._by_user(source(drops, generator, None, *([1] if source.moves else [])).snapshots[:, 0])
+        channel = channel[channel.flatten(1).any(1)]
+        return channel * inverse_root(power(channel).mean((1, 2, 3), keepdim=True))
+
     def _reports(self, channel: Tensor, noise_var: float, generator: torch.Generator) -> Reports:
         return reported(self.codebook, channel, self.refit_rounds, noise_var, generator)
 
@@ -142,7 +183,22 @@ class FeedbackCSI(CSI):
         return rearrange(self.system.band.with_axis(channel, -4), "drop sub user rx tx -> (drop user) sub rx tx")
 
 
-def _codebook(system: System, choice: str | FeedbackCodebook, combination: int, bits: int) -> FeedbackCodebook:
+def _fitting_weights(system: System, bits: int, num_pilots: int, provenance: Provenance | None) -> Path:
+    panel = system.panel
+    array = _SHIPPED_ARRAYS.get((panel.columns, panel.rows, panel.polarizations, num_pilots))
+    if array is None or bits not in _SHIPPED_BITS:
+        words = [command("train"), "model=end_to_end", f"csi.bits={bits} csi.num_pilots={num_pilots}"]
+        words += [provenance.overrides] if provenance and provenance.overrides else []
+        raise InputError(
+            "the learned codebook has weights for 10, 20 and 30 bits, on a line of 64 antennas with 8 pilots and on "
+            f"the 4 × 8 dual-polarised panel with 16; set csi.checkpoint to the weights of: {' '.join(words)}"
+        )
+    return shipped_weights(bits, array)
+
+
+def _codebook(
+    system: System, choice: str | FeedbackCodebook, combination: int, bits: int, num_pilots: int
+) -> FeedbackCodebook:
     match choice:
         case "type1":
             return Type1Codebook(system)
@@ -150,7 +206,9 @@ def _codebook(system: System, choice: str | FeedbackCodebook, combination: int, 
             return EType2Codebook(system, combination)
         case "rvq":
             return RandomCodebook(system, bits)
-    expected = "type1, etype2, rvq, or a precoders.FeedbackCodebook"
+        case "learned":
+            return LearnedCodebook(system, bits, num_pilots)
+    expected = "type1, etype2, rvq, learned, or a precoders.FeedbackCodebook"
     require(isinstance(choice, FeedbackCodebook), "codebook", choice, expected)
     assert isinstance(choice, FeedbackCodebook)
     return choice

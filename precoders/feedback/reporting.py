@@ -34,15 +34,14 @@ def reported(
     A user keeps the indices that leave it the least outside its report, for what it gets along it.
     """
     streams = codebook.system.num_streams
-    indices = codebook.encode(channel.mH @ receive_modes(channel, streams), noise_var, generator)
-    best = latest = _decoded(codebook, indices, channel)
+    indices, best = _coded(codebook, channel.mH @ receive_modes(channel, streams), noise_var, generator)
+    latest = best
     for _ in range(rounds if codebook.refits and channel.shape[-2] > 1 else 0):
-        trial = codebook.encode(_turned_to(channel, unit_columns(latest)), noise_var, generator)
-        latest = _decoded(codebook, trial, channel)
+        trial, latest = _coded(codebook, _turned_to(channel, unit_columns(latest)), noise_var, generator)
         is_better = _merit(channel, latest) > _merit(channel, best)
         indices, best = choose(is_better, trial, indices), choose(is_better, latest, best)
     directions = unit_columns(best)
-    gains = _quantized(power(channel @ directions).sum(-2)).sqrt()
+    gains = _quantized(power(channel @ directions.detach()).sum(-2)).sqrt()
     return Reports(directions, gains, codebook.bits(indices).double())
 
 
@@ -69,14 +68,16 @@ def _merit(channel: Channels, decoded: Directions) -> Float[Tensor, " users"]:
     return (positive(gains).log() - outside.clamp_min(1e-6).log()).mean((1, 2))
 
 
-def _decoded(codebook: FeedbackCodebook, indices: Any, channel: Channels) -> Directions:
-    directions = codebook.decode(indices)
-    shape = [*channel.shape[:2], channel.shape[-1], codebook.system.num_streams]
+def _coded(
+    codebook: FeedbackCodebook, wanted: Directions, noise_var: float, generator: torch.Generator
+) -> tuple[Any, Directions]:
+    indices, directions = codebook.encode_and_decode(wanted, noise_var, generator)
+    shape = list(wanted.shape)
     if not isinstance(directions, Tensor) or list(directions.shape) != shape or not directions.isfinite().all():
         raise InputError(
             f"{type(codebook).__name__}.decode has to give finite directions [users, subbands, tx, streams] = {shape}"
         )
-    return directions.to(channel.dtype)
+    return indices, directions.to(wanted.dtype)
 
 
 def _quantized(powers: Tensor) -> Tensor:

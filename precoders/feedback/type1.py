@@ -1,16 +1,20 @@
 """Type I on a single panel, in mode 1: TS 38.214, section 5.2.2.2.1."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from einops import rearrange
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from precoders.base.batching import in_pieces
 from precoders.base.linalg import power
 from precoders.feedback.codebook import Directions
 from precoders.feedback.nr import NRCodebook, bits_for
 from precoders.radio.system import System
+
+_COPIES = 4  # of the response of every beam on every sub-band, in a search
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,16 @@ class Type1Codebook(NRCodebook):
 
     def encode(self, wanted: Directions, noise_var: float, generator: torch.Generator) -> Type1Indices:
         beams = self.beams(wanted)
-        rows = rearrange(wanted.conj(), "user sub (pol element) stream -> user sub stream pol element", pol=2)
+        item_bytes = _COPIES * wanted.element_size() * wanted.shape[1] * self.rank * beams.shape[:2].numel()
+        fields = in_pieces(partial(self._searched, beams), item_bytes, wanted.flatten(1, 2))
+        return Type1Indices(fields[:, 0], fields[:, 1], fields[:, 2], fields[:, 3:])
+
+    def _searched(
+        self, beams: Complex[Tensor, "first second elements"], wanted: Complex[Tensor, "users subbands*tx streams"]
+    ) -> Int[Tensor, "users fields"]:
+        """The indices side by side."""
+        pattern = "user (sub pol element) stream -> user sub stream pol element"
+        rows = rearrange(wanted.conj(), pattern, pol=2, element=beams.shape[-1])
         upper, lower = (rows @ beams.flatten(0, 1).mT).unflatten(-1, beams.shape[:2]).unbind(3)
         level = (power(upper) + power(lower)).sum((1, 2))
         cross = (upper.conj() * lower).sum(2)
@@ -54,7 +67,7 @@ class Type1Codebook(NRCodebook):
         offset, first, second = torch.unravel_index(best, level.shape[1:])
         cross = cross.take_along_dim(best[:, None, None], -1)
         by_phase = torch.cat([cross.real, -cross.imag, -cross.real, cross.imag][: self.num_phases], -1)
-        return Type1Indices(first, second, offset, by_phase.argmax(-1))
+        return torch.cat([torch.stack([first, second, offset], -1), by_phase.argmax(-1)], -1)
 
     def decode(self, indices: Type1Indices) -> Directions:
         phases = (1j ** torch.arange(4, dtype=torch.float64, device=indices.phases.device))[indices.phases]

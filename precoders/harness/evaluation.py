@@ -47,7 +47,7 @@ def evaluate(
     experiments = composer.experiments(config, choices, words)
     if resuming.resumes(config):
         experiments = resuming.as_started(folder, overrides, experiments) or experiments
-    look = _look(plain(config))
+    look = _look(plain(config), experiments)
     print(_amount_of_work(experiments), flush=True)
     with seeded_globally("design", 0):
         plans = [[plan(settings, composer, item, modules) for _, settings in item.points] for item in experiments]
@@ -112,9 +112,13 @@ def _in_order(measured: Iterable[Series], labels: list[str]) -> Iterable[Series]
     return sorted(items, key=lambda item: labels.index(item.method))
 
 
-def _look(settings: Settings) -> Settings:
+def _look(settings: Settings, experiments: list[Experiment]) -> Settings:
     """What run.json keeps of the presentation, with its style and names checked before any work."""
-    look = Look(settings["style"], settings["names"])
+    used = {label for item in experiments for _, point in item.points for label in point["methods"]}
+    in_reserve = settings["methods"].keys() - used  # an experiment names labels that the user has left out
+    look = Look(
+        settings["style"], {label: name for label, name in settings["names"].items() if label not in in_reserve}
+    )
     chosen = {"style": look.style, "names": look.names, "label_prefix": settings["label_prefix"]}
     return chosen | {"cdf": as_list(settings["cdf"])}
 

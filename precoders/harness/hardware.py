@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from precoders.base.errors import InputError
 from precoders.harness.budgeting import apply_budget
 from precoders.harness.build import imported
+from precoders.harness.cells import is_cell
 from precoders.harness.lineup import OF_A_RADIO, merged
 from precoders.reports.labels import setting, within_sentence
 from precoders.results.settings import Settings, flatten
@@ -19,7 +20,7 @@ _OF_THE_DRAWS = {
     "the band": ("num_subcarriers", "carrier_hz", "bandwidth_hz", "beam_squint"),
 }
 _SHARED = {f"system.{key}": what for what, keys in _OF_THE_DRAWS.items() for key in keys}
-_SHARED |= dict.fromkeys(("csi.history", "csi.lag"), "the users' motion")
+_OF_A_LINK = dict.fromkeys(("csi.history", "csi.lag"), "the users' motion")
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,21 @@ def _radio(label: str, settings: Settings, own: Settings, load: Callable[[str, s
         asked = flatten(given, f"{group}.")
         changes |= {key: value for key, value in asked.items() if key not in before or before[key] != value}
         changed[group] = merged(copy.deepcopy(start), given)
-    for key in changes.keys() & _SHARED.keys():
+    shared = _shared(settings)
+    for key in changes.keys() & shared.keys():
         raise InputError(
-            f"methods.{label}.{key} would change {_SHARED[key]}, which all labels share; sweep {key} instead"
+            f"methods.{label}.{key} would change {shared[key]}, which all labels share; sweep {key} instead"
         )
     if own:
         apply_budget(changed, changes | {"dtype": settings["dtype"]})
     return Radio(changed, changes)
+
+
+def _shared(settings: Settings) -> dict[str, str]:
+    """The keys that decide the draws. A cell draws every slot, and a site's or a file's pool all at once."""
+    if not is_cell(settings):
+        return _SHARED | _OF_A_LINK
+    channel = settings["channel"]
+    draws_a_pool = channel.get("model") in ("uma", "umi") or str(channel.get("_target_")).endswith(".FileChannel")
+    has_own_pool = draws_a_pool and settings["study"].get("pool_size") is not None
+    return {key: what for key, what in _SHARED.items() if not (has_own_pool and key == "system.num_users")}

@@ -133,13 +133,13 @@ class Lineup:
             return
         if isinstance(common, dict):  # it has any changes such as estimator.max_paths=8
             self.presets[group][name] = merged(common, self.presets[group].get(name, {}))
-        keep_their_own = {label for label in methods if f"methods.{label}.{group}" in self.asked}
+        keep_their_own = {label for label in (*methods, *self.changes) if f"methods.{label}.{group}" in self.asked}
         if f"method.{group}" in self.asked:
             keep_their_own.add(self.first)
         if group not in self.asked:
             keep_their_own |= {label for label, change in self.changes.items() if group in change}
         for label, node in methods.items():
-            if label in keep_their_own:
+            if keep_their_own.intersection(self._ancestry(label)):
                 continue
             if group in node or "from_python" in node:
                 node[group] = None if (group, name) == ("tracker", "none") else name
@@ -149,6 +149,13 @@ class Lineup:
         for csi in self._own_pilots(methods) if group == "estimator" else ():
             if csi.get("design") == "adaptive":
                 csi[group] = csi.get(group) or of_the_run.get(group) or name
+
+    def _ancestry(self, label: str) -> list[str]:
+        """The label, its base, that one's base, and so on."""
+        labels = [label]
+        while (base := self.changes.get(labels[-1], {}).get("base")) not in (None, *labels):
+            labels.append(base)
+        return labels
 
     def _own_pilots(self, methods: dict[str, Settings]) -> list[Settings]:
         """The run's `csi`, and what any label changes of it."""

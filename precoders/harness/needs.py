@@ -78,7 +78,9 @@ def _knows_a_drift(point: Point) -> bool:
 
 
 def _has_weights(point: Point) -> bool:
-    return any(hasattr(part, "fingerprint") for method in point.methods.values() for part in method.modules())
+    return any(
+        hasattr(part, "fingerprint") for module in (point.csi, *point.methods.values()) for part in module.modules()
+    )
 
 
 def _prices_links(point: Point) -> bool:
@@ -102,9 +104,9 @@ def _with_setting(key: str, test: Callable[[Any], object]) -> Callable[[Point], 
     return holds
 
 
-def codebook(name: str) -> Need:
-    """The built-in one of this name."""
-    return Need(lambda x: x["csi.codebook"] == name, "on this codebook", f"set csi.codebook={name}")
+def codebook(*names: str) -> Need:
+    """A built-in one of these."""
+    return Need(lambda x: x["csi.codebook"] in names, "on this codebook", f"set csi.codebook={' or '.join(names)}")
 
 
 # The hardware

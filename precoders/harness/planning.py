@@ -1,16 +1,14 @@
 """Checking and building one point of a run, before any work."""
 
-import inspect
 import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import nn
 
-from precoders.base.errors import InputError, SettingError, require
+from precoders.base.errors import InputError, require
 from precoders.base.randomness import seeded_globally
 from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scenario
@@ -25,8 +23,8 @@ from precoders.harness.memory import chunk_size
 from precoders.harness.pilot_time import check_pilot_time, check_refining
 from precoders.harness.point import Point
 from precoders.harness.stages_in_use import stages_in_use
+from precoders.harness.trained import build_module, build_trained
 from precoders.harness.world import build_channel, build_scenario, build_world
-from precoders.learning.weights import check_settings, load_weights
 from precoders.methods.base import Bound, Method
 from precoders.metrics.power import PowerModel
 from precoders.metrics.standard import StandardMetrics
@@ -125,7 +123,7 @@ def _of_one_radio(
     from_python = {}
     for label, node in list(settings["methods"].items()):
         if in_cell:
-            schedulers[label] = _module(node["scheduler"], f"{places[label]}.scheduler", context).to(device).eval()
+            schedulers[label] = build_module(node["scheduler"], f"{places[label]}.scheduler", context).to(device).eval()
             node = {key: value for key, value in node.items() if key != "scheduler"}
         try:
             with seeded_globally("training", settings["seed"]):  # an untrained network is where its training starts
@@ -134,7 +132,7 @@ def _of_one_radio(
                     from_python[f"methods.{label}"] = fingerprint(method)
                     given.set_stages(label, method, node, context)
                 else:
-                    method = build_method(node, places[label], context)
+                    method = build_trained(node, places[label], context)
             _check_pilots(label, method, scenario)
             cells.check_method(label, method, node, in_cell)
             methods[label] = method.to(device).eval()
@@ -150,7 +148,7 @@ def _of_one_radio(
             stacklevel=1,
         )
     probes: list[nn.Module] = [StandardMetrics(power_model, settings["outage_db"])]
-    probes += [_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
+    probes += [build_module(node, f"probes.{name}", context) for name, node in settings["probes"].items()]
     interferers = build(settings["interferers"], "interferers", Interferers)
     designed = settings["receiver"] == "designed"
     saves = settings["save_tensors"] or settings["save_mat"]
@@ -254,36 +252,9 @@ def own_parts(settings: Settings) -> dict[str, str]:
     return {place: fingerprint(part) for place, part in found.items() if not is_ours(targets[place])}
 
 
-def build_method(node: Any, where: str, context: dict[str, Any], warn_untrained: bool = True) -> nn.Module:
-    """The module. Where its class does not take the key `checkpoint`, those weights are loaded into it here."""
-    if not isinstance(node, dict) or "checkpoint" not in node or "_target_" not in node:
-        return _module(node, where, context)
-    if "checkpoint" in inspect.signature(imported(node["_target_"], where)).parameters:
-        method = _module(node, where, context)
-        check_settings(method, node)
-        return method
-    method = _module({key: value for key, value in node.items() if key != "checkpoint"}, where, context)
-    if node["checkpoint"] is not None:
-        try:
-            load_weights(method, str(node["checkpoint"]), context["provenance"])
-        except SettingError as error:
-            raise InputError(f"{where}.{error}") from None
-        check_settings(method, node)
-    elif warn_untrained:
-        warnings.warn(f"{where}.checkpoint is not set, so {type(method).__name__} runs untrained", stacklevel=1)
-    return method
-
-
 def is_digital(node: Settings, where: str) -> bool:
     """Whether a method's class says that it has a chain for each antenna."""
     return "_target_" in node and getattr(imported(node["_target_"], where), "digital", False) is True
-
-
-def _module(node: Any, where: str, context: dict[str, Any]) -> nn.Module:
-    module = build(node, where, **context) if isinstance(node, dict) and "_target_" in node else None
-    if not isinstance(module, nn.Module):
-        raise InputError(f"{where} must be a config whose _target_ is an nn.Module")
-    return module
 
 
 def _checked(settings: Settings) -> list[float]:

@@ -20,12 +20,15 @@ from precoders.harness import idle, memory
 from precoders.harness.build import build
 from precoders.harness.configs import Composer, plain, user_config_dirs
 from precoders.harness.jobs import stoppable
-from precoders.harness.planning import build_method, is_digital, own_parts
+from precoders.harness.planning import is_digital, own_parts
 from precoders.harness.resuming import was_requeued
 from precoders.harness.schema import TrainConfig
+from precoders.harness.trained import build_trained
 from precoders.harness.words import typed_settings
 from precoders.harness.world import World, build_channel, build_scenario, build_world
+from precoders.learning.joint import is_trainable
 from precoders.learning.records import TRAINING, read_training
+from precoders.learning.training import Training
 from precoders.metrics.power import PowerModel
 from precoders.results.migration import completed_world
 from precoders.results.settings import Settings
@@ -46,7 +49,10 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
     if model and is_digital(model, "model") and settings["csi"].get("refine_slots"):
         raise InputError("csi.refine_slots measures through an F_RF, and this model has none; leave it out")
     memory.check_training(settings, channel)
-    world = build_world(settings, channel, choices["channel"], composer)
+    with seeded_globally("training", settings["seed"], 1):
+        world = build_world(settings, channel, choices["channel"], composer, trains=True)
+    if not model and is_trainable(world.csi):
+        raise InputError("this training has no precoder to train the CSI with; name one, as in model=rzf")
     # The sketch runs on the meta device, where a first import would make its module's tensors.
     parts = own_parts(settings)
     memory.check_training(settings, channel, _sketch(settings, world))
@@ -68,7 +74,10 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
             raise
         raise InputError("memory ran out; lower training.batch_size, or the size of the model") from None
     if weights is not None:
-        words = _method_words(choices["model"], weights, overrides) if model else _own_words(training, weights, world)
+        words = _own_words(training, weights, world)
+        if model:
+            words = _method_words(choices["model"], training, weights, overrides)
+            words += _csi_words(settings["csi"], choices["csi"], weights) if is_trainable(world.csi) else []
         words += ["channel.split=test"] if world.provenance.file_ids else []
         words += ["csi=pilots"] if world.provenance.file_ids and choices["csi"] == "pilots" else []
         folders = [f"--config-dir {shell_word(path)}" for path in user_config_dirs()]
@@ -84,7 +93,7 @@ def _build(settings: Settings, world: World) -> Any:
         context["scenario"] = build_scenario(settings, world)
         given = {"system": world.system, "power_model": PowerModel(), "provenance": None}
         with seeded_globally("training", seed):
-            context["model"] = build_method(settings["model"], "model", given, warn_untrained=False)
+            context["model"] = build_trained(settings["model"], "model", given, warn_untrained=False)
     return build(settings["training"], "training", **context)
 
 
@@ -129,12 +138,20 @@ def _own_words(training: Any, weights: Path, world: World) -> list[str]:
     return ["method=dlp", override("method.checkpoint", str(weights)), world.provenance.overrides]
 
 
-def _method_words(name: str, weights: Path, overrides: Sequence[str]) -> list[str]:
+def _csi_words(node: Settings, name: str, weights: Path) -> list[str]:
+    """A CSI that was trained too. The model's config may have chosen it."""
+    learned = ["csi.codebook=learned"] if node.get("codebook") == "learned" else []
+    return [f"csi={name}", *learned, override("++csi.checkpoint", str(weights))]
+
+
+def _method_words(name: str, training: Any, weights: Path, overrides: Sequence[str]) -> list[str]:
     """The model and the world as the command line changed them."""
-    words = [f"method={name}", override("++method.checkpoint", str(weights))]
+    words = [f"method={name}"]
+    if not isinstance(training, Training) or is_trainable(training.learner.network):
+        words.append(override("++method.checkpoint", str(weights)))
     for word in overrides:
         prefix, group, rest = re.split(r"(\w+)", word, maxsplit=1)
-        if group in (*_WORLD, "calibration") and not word.startswith("channel.split"):
+        if group in (*_WORLD, "calibration", "codebook") and not word.startswith("channel.split"):
             words.append(shell_word(word))
         elif group == "model" and rest.startswith(".") and not rest.startswith(".checkpoint="):
             words.append(shell_word(f"{prefix}method{rest}"))

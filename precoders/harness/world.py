@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -17,7 +17,10 @@ from precoders.channels.stored import FileChannel
 from precoders.harness.budgeting import budget_of, gain_of_users, with_path_loss, with_pilot_gain
 from precoders.harness.build import build
 from precoders.harness.configs import Composer
+from precoders.harness.trained import build_trained
+from precoders.learning.joint import is_trainable
 from precoders.learning.provenance import Provenance
+from precoders.learning.weights import UNTRAINED
 from precoders.radio.impairments import Impairments
 from precoders.radio.system import System
 from precoders.results.settings import Settings
@@ -86,22 +89,25 @@ def build_channel(
     return with_path_loss(channel, settings)
 
 
-def build_world(settings: Settings, channel: Channel, channel_name: str, composer: Composer) -> World:
+def build_world(
+    settings: Settings, channel: Channel, channel_name: str, composer: Composer, trains: bool = False
+) -> World:
     """The CSI on that channel, and the provenance of both."""
     if channel.system.rows_per_port > 1 and str(settings["csi"].get("_target_")).endswith(".FileCSI"):
         raise InputError("csi=file has estimates of the elements; set system.rows_per_port=1, or use csi=noisy")
     budget = {"has_link_budget": budget_of(settings) is not None, "gain_of_users": gain_of_users(settings, channel)}
-    csi = _build_csi(with_pilot_gain(settings, channel), at_ports(channel), budget)
-    provenance = Provenance(composer.train_overrides(settings, channel_name), channel_name, csi.pilot_matrix)
+    provenance = Provenance(composer.train_overrides(settings, channel_name), channel_name, None)
     if isinstance(channel, FileChannel):
-        for text in channel.doubts(curvature=csi.has_pilots):
-            warnings.warn(text, stacklevel=1)
         ids = (channel.fingerprint, f"{Path(channel.path).name}:{channel.file.size}")
         provenance = replace(provenance, file_ids=ids, split=channel.split)
-    return World(channel, csi, provenance)
+    context = budget | {"provenance": provenance}
+    csi = _build_csi(with_pilot_gain(settings, channel), at_ports(channel), context, trains)
+    for text in channel.doubts(curvature=csi.has_pilots) if isinstance(channel, FileChannel) else ():
+        warnings.warn(text, stacklevel=1)
+    return World(channel, csi, replace(provenance, pilot_matrix=csi.pilot_matrix, csi_weights=csi.weights_path))
 
 
-def _build_csi(node: Settings, channel: Channel, budget: Settings) -> CSI:
+def _build_csi(node: Settings, channel: Channel, context: Settings, trains: bool) -> CSI:
     """A pilot policy and its estimator are built apart, so that neither can ask for the channel."""
     if "refine_slots" in node and str(node.get("_target_")).endswith(_WITHOUT_PILOTS):
         if node["refine_slots"]:
@@ -113,7 +119,13 @@ def _build_csi(node: Settings, channel: Channel, budget: Settings) -> CSI:
     nested += ["codebook"] if isinstance(node.get("codebook"), dict) else []
     parts = {key: build(node[key], f"csi.{key}", system=channel.system) for key in nested}
     rest = {key: value for key, value in node.items() if key not in parts}
-    return build(rest, "csi", system=channel.system, channel=channel, **budget, **parts)
+    if trains and node.get("codebook") == "learned" and node.get("checkpoint") is None:
+        rest["checkpoint"] = UNTRAINED
+    context = context | parts | {"system": channel.system, "channel": channel}
+    csi = build_trained(rest, "csi", context, warn_untrained=False)
+    if not trains and "checkpoint" in node and is_trainable(csi):
+        warnings.warn(f"csi.checkpoint names no weights, so {type(csi).__name__} runs untrained", stacklevel=1)
+    return cast(CSI, csi if trains and is_trainable(csi) else csi.eval())
 
 
 def build_scenario(

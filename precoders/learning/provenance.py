@@ -1,6 +1,7 @@
 """What a trained method is told about a run, to check that its weights fit."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from jaxtyping import Complex
 from torch import Tensor
@@ -15,6 +16,7 @@ class Provenance:
         channel: The name of the channel config.
         file_ids: For a channel file, a hash of the values in use, and its name and size.
         split: The part of that file in use.
+        csi_weights: The file from which a trained source of CSI has its weights.
     """
 
     overrides: str
@@ -22,3 +24,4 @@ class Provenance:
     pilot_matrix: Complex[Tensor, "measurements tx"] | None
     file_ids: tuple[str, ...] = ()
     split: str = "all"
+    csi_weights: Path | None = None

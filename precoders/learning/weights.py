@@ -18,8 +18,10 @@ from precoders.base.errors import InputError, SettingError
 from precoders.learning.model_settings import warn_of_other_settings
 from precoders.learning.provenance import Provenance
 from precoders.radio.system import System
+from precoders.sounding.csi import CSI
 
 FORMAT_VERSION = 2
+UNTRAINED = "untrained"  # as a `checkpoint`, in place of the shipped weights
 _CHANNEL_KEYS: tuple[str, ...] = (
     "channel",
     "system.spacing",
@@ -95,11 +97,32 @@ def _lent(method: nn.Module) -> set[str]:
     return {f"{name}.{key}" for name, part in fixed for key in part.state_dict()}
 
 
-def save_weights(path: Path, method: nn.Module, training: dict[str, Any]) -> None:
-    """A method's state, with the `record` of its training."""
-    lent = _lent(method)
-    state = {name: value.cpu() for name, value in method.state_dict().items() if name not in lent}
-    write_checkpoint(path, training | {"method": type(method).__name__, "state": state})
+def save_weights(path: Path, method: nn.Module, training: dict[str, Any], csi: CSI | None = None) -> None:
+    """A method's state and that of any CSI that was trained with it, with the `record` of their training."""
+    write_checkpoint(path, training | _entry(method) | ({} if csi is None else {"csi": _entry(csi)}))
+
+
+def _entry(module: nn.Module) -> dict[str, Any]:
+    lent = _lent(module)
+    state = {name: value.cpu() for name, value in module.state_dict().items() if name not in lent}
+    return {"method": type(module).__name__, "state": state}
+
+
+def _weights_file(checkpoint: str | Path) -> Checkpoint:
+    return Checkpoint(Path(checkpoint).expanduser(), ("method", "state", "channel"), "weights.pt")
+
+
+def _entry_for(file: Checkpoint, module: nn.Module) -> dict[str, Any]:
+    return file.stored.get("csi", file.stored) if isinstance(module, CSI) else file.stored
+
+
+def _is_of(entry: dict[str, Any], module: nn.Module) -> bool:
+    return entry["method"] in (kind.__name__ for kind in type(module).__mro__)
+
+
+def holds(checkpoint: str | Path, module: nn.Module) -> bool:
+    """Whether a `weights.pt` has the weights of this kind of module."""
+    return _is_of(_entry_for(_weights_file(checkpoint), module), module)
 
 
 def write_checkpoint(path: Path, stored: dict[str, Any]) -> None:
@@ -110,17 +133,22 @@ def write_checkpoint(path: Path, stored: dict[str, Any]) -> None:
 
 
 def load_weights(method: nn.Module, checkpoint: str | Path, provenance: Provenance | None = None) -> None:
-    """Give a method the `weights.pt` that `train.py model=NAME` wrote for it, through torch's restricted loader."""
-    file = Checkpoint(Path(checkpoint).expanduser(), ("method", "state", "channel"), "weights.pt")
-    name = type(method).__name__
-    if file.stored["method"] not in (kind.__name__ for kind in type(method).__mro__):
-        raise SettingError(f"checkpoint {file.path} has the weights of {file.stored['method']}, not of {name}")
+    """Give a method the `weights.pt` that `train.py model=NAME` wrote for it, through torch's restricted loader.
+
+    A source of CSI gets the weights that were trained with that method, and then stays fixed.
+    """
+    file = _weights_file(checkpoint)
+    entry, name = _entry_for(file, method), type(method).__name__
+    if not _is_of(entry, method):
+        raise SettingError(f"checkpoint {file.path} has the weights of {entry['method']}, not of {name}")
     found, wanted = (
-        {key: list(value.shape) for key, value in state.items()}
-        for state in (file.stored["state"], method.state_dict())
+        {key: list(value.shape) for key, value in state.items()} for state in (entry["state"], method.state_dict())
     )
     lent = _lent(method) - found.keys()
-    for key in (key for key in wanted | found if key not in lent):
+    spare = {
+        key for key in found.keys() - wanted.keys() if key.partition(".")[0] in getattr(method, "may_leave_out", ())
+    }
+    for key in (key for key in wanted | found if key not in lent | spare):
         if found.get(key) != wanted.get(key):
             train = f"{command('train')} model=NAME {provenance.overrides if provenance else ''}".strip()
             raise SettingError(
@@ -129,14 +157,18 @@ def load_weights(method: nn.Module, checkpoint: str | Path, provenance: Provenan
             )
     if provenance:
         file.check_channel(provenance, name)
-    warn_of_other_settings(file.path, file.stored, method)
-    method.load_state_dict(file.stored["state"], strict=False)
+    method.load_state_dict(entry["state"], strict=False)
+    if isinstance(method, CSI):
+        method.requires_grad_(False)
+        method.weights_path = file.path
+    else:
+        warn_of_other_settings(file.path, file.stored, method)
     method.fingerprint = file.fingerprint  # type: ignore[assignment]
 
 
 def check_settings(method: nn.Module, node: dict[str, Any]) -> None:
     """Warn if a method has loaded its config's `checkpoint`, and that was trained with other settings."""
-    if node["checkpoint"] is None or not hasattr(method, "fingerprint"):
+    if node["checkpoint"] is None or not hasattr(method, "fingerprint") or isinstance(method, CSI):
         return
     try:
         file = Checkpoint(Path(str(node["checkpoint"])).expanduser(), ("method", "state"), "weights.pt")

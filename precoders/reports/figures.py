@@ -108,24 +108,28 @@ def _means(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:
     shown = [row for metric in spec.metrics for row in rows if row.metric == metric]
     if not shown and (meant := difflib.get_close_matches("".join(spec.metrics[:1]), {row.metric for row in rows}, 1)):
         raise InputError(f"figure {spec.name} is left out: no rows have {spec.metrics[0]}; did you mean {meant[0]}?")
-    x = spec.x or abscissa(shown)
+    x = spec.x or ("method" if spec.join else abscissa(shown))
+    has_dots = x == "method" and not spec.x_metric
     if not shown or (x != "method" and any(x not in row.columns for row in shown)):
         raise InputError(f"figure {spec.name} is left out: no rows have {', '.join(spec.metrics)} against {x}")
     across = {(row.method, show(row.columns)): row for row in rows if row.metric == spec.x_metric}
+    if spec.x_metric and not across:
+        raise InputError(f"figure {spec.name} is left out: no rows have {spec.x_metric}")
     names = curves.labels(shown)
-    sharing = ["sharex"] if x == "method" else ["sharex", "sharey"] if spec.x_metric else ["sharey"]
+    sharing = ["sharex"] if has_dots else ["sharex", "sharey"] if spec.x_metric else ["sharey"]
     figure, panels = _panels(spec, shown, x, sharing, curves.look)
     for axes, members in panels:
         metric = literal(label(members[0].metric))
-        if x == "method":
+        if has_dots:
             axes.set_xlabel(metric)
             marks.dots(axes, members, styles, names)
         else:
             axes.set(xlabel=literal(label(spec.x_metric or x)), ylabel=metric)
             marks.curves(axes, members, x, across if spec.x_metric else None, styles, marks.error_floor(shown))
+            marks.published(axes, spec.published_of(members[0].metric))
     for axes, _ in panels if spec.ymin is not None else ():
         axes.set_ylim(bottom=spec.ymin)
-    if x != "method":
+    if not has_dots:
         curves.add_legend(figure, shown)
     arrows = "; an arrow marks no error seen" if any(map(marks.saw_no_error, shown)) else ""
     return figure, f"{_caption(shown, [row.count for row in shown])}, 95% intervals{arrows}"
@@ -148,8 +152,8 @@ def _distributions(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:
         for place, method in enumerate(names):
             values = [in_own_unit(item).ravel() for item in members if item.method == method]
             marks.distribution(axes, np.concatenate([[], *values]), curves.styles[method], (place + 0.5) / len(names))
-        for entry in (entry for entry in spec.published or () if entry["metric"] == members[0].metric):
-            marks.percentiles(axes, entry["percentiles"], literal(str(entry.get("name", "Published"))))
+        percentiles = spec.published_of(members[0].metric)
+        marks.published(axes, [(name, {x: y / 100 for y, x in values.items()}) for name, values in percentiles])
     curves.add_legend(figure, shown)
     return figure, _caption(shown, [len(item.numbers) for item in shown])
 

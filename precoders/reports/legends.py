@@ -14,7 +14,7 @@ from precoders.reports import looks, marks
 from precoders.reports.figure_spec import FigureSpec
 from precoders.reports.labels import setting_value
 from precoders.reports.looks import Look, Style
-from precoders.reports.markup import literal
+from precoders.reports.markup import literal, marked
 from precoders.results.rows import Row
 
 _ESTIMATION_ERRORS = {"nmse_db", "stated_nmse_db", "error_cdf"}
@@ -38,6 +38,8 @@ class Curves:
             self._by_estimator(drawn)
         if spec.curves is not None:
             self._by_value(spec, spec.curves)
+        if spec.x_metric is not None:
+            self._with_places(spec.join or {})
 
     def labels(self, shown: list[Any]) -> dict[str, str]:
         """For Matplotlib, the names of the curves that these items have."""
@@ -82,6 +84,15 @@ class Curves:
     def _values(self, method: str, metrics: set[str]) -> np.ndarray:
         own = (item for item in self.items if item.method == method and item.metric in metrics)
         return np.concatenate([[], *([item.mean] if isinstance(item, Row) else item.values.ravel() for item in own)])
+
+    def _with_places(self, join: dict[str, list[str]]) -> None:
+        """The column `method` becomes a method's place on its curve, which is its own unless it is joined."""
+        places = {method: (name, place) for name, methods in join.items() for place, method in enumerate(methods)}
+        located = [(item, *places.get(item.method, (item.method, 0))) for item in self.items]
+        self.items = [replace(x, method=name, columns=x.columns | {"method": place}) for x, name, place in located]
+        if join:
+            self.names = {name: self.names.get(name, marked(name)) for _, name, _ in located}
+            self.styles = looks.styles(self.names)
 
     def _by_value(self, spec: FigureSpec, column: str) -> None:
         if any(column not in item.columns for item in self.items):

@@ -1,6 +1,7 @@
 """What goes into one panel: dots, curves or distributions."""
 
-from itertools import pairwise
+from itertools import cycle, pairwise
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,8 @@ def curves(
         curve = sorted((row for row in rows if row.method == method), key=lambda row: places[show(row.columns[x])])
         xs, xerr = [places[show(row.columns[x])] for row in curve], None
         if across is not None:
+            if curve and not any(name == method for name, _ in across):
+                axes.axhline(fmean(row.mean for row in curve), markevery=[0], **line(style))
             curve = [row for row in curve if (method, show(row.columns)) in across]
             partners = [across[method, show(row.columns)] for row in curve]
             xs, xerr = [row.mean for row in partners], _margins(partners)
@@ -110,11 +113,14 @@ def distribution(axes: Axes, values: np.ndarray, style: Style, shift: float) -> 
         )
 
 
-def percentiles(axes: Axes, values: dict[Any, float], name: str) -> None:
-    """Published points on a CDF."""
-    shares = [float(percentile) / 100 for percentile in values]
-    (points,) = axes.plot(list(values.values()), shares, "x", color=_MAST_COLOR, markersize=7, zorder=3)
-    axes.legend([points], [name], loc="lower right")
+def published(axes: Axes, entries: list[tuple[str, dict[float, float]]]) -> None:
+    """Other authors' points, each set under its name."""
+    drawn = [
+        axes.plot(list(points), list(points.values()), marker, color=_MAST_COLOR, markersize=7, zorder=3)[0]
+        for (_, points), marker in zip(entries, cycle("x+1"))
+    ]
+    if drawn:
+        axes.legend(drawn, [literal(name) for name, _ in entries], loc="best")
 
 
 def users(axes: Axes, east: np.ndarray, north: np.ndarray, rates: np.ndarray, highest: float) -> PathCollection:

@@ -58,6 +58,7 @@ _ADDED_TO_CLASS: dict[str, dict[str, Any]] = {
     "precoders.CorrelatedChannel": _DISPERSION,
     "precoders.ClusteredChannel": _DISPERSION,
     "precoders.FileChannel": {"phase_key": None, "delay_key": None, "sizes": None, "passband": None, "gain_db": None},
+    "precoders.FeedbackCSI": {"num_pilots": 8, "checkpoint": None},
     "precoders.FileCSI": {"phase_key": None},
     "precoders.RayleighChannel": {"delay_spread_ns": 100.0},
 }

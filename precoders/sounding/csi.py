@@ -1,6 +1,7 @@
 """What the base station learns about the channel."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -118,6 +119,7 @@ class CSI(nn.Module):
         coherence: The channel uses that soundings and data share.
         refine_slots: The further slots that are taken through a method's F_RF.
         sees_other_sites: Whether a station of a network learns where the other sites' users are.
+        weights_path: The file from which it has its weights, if it was trained.
     """
 
     pilot_matrix: Complex[Tensor, "measurements tx"] | None = None
@@ -126,6 +128,7 @@ class CSI(nn.Module):
     coherence = 1000
     refine_slots = 0
     sees_other_sites = True
+    weights_path: Path | None = None
 
     def __init__(self, history: int = 1, lag: int | None = None) -> None:
         super().__init__()

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import precoders as p
+from examples.phase_codebook import PhaseCodebook
 from precoders import runs
 from precoders.base.errors import InputError
 from precoders.base.randomness import complex_normal
@@ -150,3 +151,20 @@ def test_an_older_report_gives_less(run):
 def test_what_a_report_cannot_serve_is_refused(run, word, remedy):
     with pytest.raises(InputError, match=remedy):
         run(*LINK, "csi=feedback", word)
+
+
+def test_in_a_cell_a_label_has_its_own_lag_and_places_on_the_same_draws(run):
+    moving = ("channel=3gpp", "channel.speed_kmh=30", "link_budget.tx_power_dbm=44", "study.pool_size=9", "method=rzf")
+    label = ("compare=[late]", "+methods.late={base:rzf,csi:{lag:2},system:{num_users:2}}", "save_tensors=true")
+    together = run(*CELL, *moving, *label)
+    alone = run(*CELL, *moving, "csi.lag=2", "system.num_users=2", name="alone")
+    np.testing.assert_allclose(values(together, "sum_rate", "late"), values(alone, "sum_rate"))
+    assert np.array_equal(saved(together, "late")["H"], saved(together, "rzf")["H"])
+    with pytest.raises(InputError, match="would change the users"):
+        run(*CELL, *moving, *label, "study.pool_size=null", name="pooled")
+
+
+def test_the_listed_codebook_has_the_miss_of_its_closed_form():
+    system = p.System(num_rx=1)
+    csi = p.FeedbackCSI(system, PhaseCodebook(system, 2), channel=p.RayleighChannel(system))
+    assert csi.miss == pytest.approx(1 - np.pi / 4 * np.sinc(1 / 4) ** 2, abs=0.015)

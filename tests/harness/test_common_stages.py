@@ -112,3 +112,9 @@ def test_methods_with_one_estimator_share_its_estimate_and_each_is_charged_for_i
     assert times == pytest.approx([1000 / 6] * 4, rel=0.01)
     alone = evaluate(*words[:-1], "method=altmin", name="alone")
     assert rows(alone, metric="sum_rate") == rows(together, method="altmin", metric="sum_rate")
+
+
+def test_a_label_keeps_the_estimator_that_its_base_has_kept(evaluate):
+    labels = ["+methods.zf.estimator=lmmse", "+methods.twin={base:zf,normalize:total}", "+methods.other={base:mrt}"]
+    folder = evaluate(*SMALL, "estimator=bayes", "compare=[twin,other]", *labels)
+    assert stages(folder, "estimator") == {"proposed": "bayes", "twin": "lmmse", "other": "bayes"}

@@ -1,0 +1,6 @@
+# @package _global_
+# csi=feedback csi.codebook=learned
+defaults:
+  - override /csi: feedback
+
+csi: {codebook: learned}

@@ -25,7 +25,6 @@ TABULATED |= {
     "settled_block_error_rate",
 }
 TABULATED |= {f"{name}_p{percentile}_db" for name in ("coupling_gain", "sir") for percentile in (5, 50, 95)}
-TIMED = "unfolded"  # the runs whose times a table shows
 LONG_CURVES = {"median_pattern_db"}
 
 
@@ -39,7 +38,7 @@ def keep(run):
 
     (experiment,) = json.loads((run / "run.json").read_text())["experiments"]
     plotted = {metric for figure in experiment["figures"] for metric in (*figure["metrics"], figure["x_metric"])}
-    plotted |= {"time_ms"} if run.name.startswith(TIMED) else set()
+    plotted |= {"feedback_bits", "parameters"}
     with (run / "results.csv").open(newline="", encoding="utf-8") as file:
         header, *rows = csv.reader(file)
     rows = [row for row in rows if row[header.index("metric")] in (TABULATED | plotted) - LONG_CURVES]

@@ -9,11 +9,13 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from precoders.base.errors import require
+from precoders.base.gradients import untraced
 from precoders.base.linalg import diagonal, positive, power, regularize
 from precoders.base.randomness import complex_normal, seeded
 from precoders.estimation.base import Estimator
 from precoders.estimation.beam_grid import BeamGrid, PerUser, Pilots, Sounding
-from precoders.estimation.beam_powers import PowerFit, Powers, Rows
+from precoders.estimation.beam_powers import PowerFit, Powers, Rows, condensed
+from precoders.estimation.clustering import LEAST_COLUMNS, clustered
 from precoders.estimation.doppler import DopplerPosterior
 from precoders.estimation.gaussian_beams import GaussianBeams
 from precoders.estimation.paths import PathEstimator
@@ -93,21 +95,33 @@ class BayesEstimator(Estimator):
         estimate = DopplerPosterior(self.grid, updates)(observation, observation.lag)
         return estimate if self.covariance else replace(estimate, error_covariance=None)
 
+    @untraced
     def _mixture(
         self, sounding: Sounding, noise: PerUser, pilots: Pilots
     ) -> tuple[Complex[Tensor, "... users rx tx"], Complex[Tensor, "... users tx tx"], Paths]:
         """Mean, covariance and sharp paths, for users of unit power."""
         band = self.band
-        diffuse, covariance, diffuse_evidence, doubt = self.diffuse(sounding, noise, pilots)
+        fit, rows = self._power_fit(pilots, noise), self.grid.grouped(sounding, self.grid.sub_bands)
+        powers, doubt = self._powers(fit, rows, noise, pilots)
+        diffuse, covariance, diffuse_evidence = self._posterior(powers, sounding, noise, pilots)
         paths = self.path_estimator.resolve(sounding, band.shared(noise, -2), pilots)
-        gap = paths.matrix() - diffuse
+        sharp = paths.matrix()
         atoms = band.with_axis((paths.gains != 0).any(-2).sum(-1), -2).amax(-2) * self.panel.polarizations
         sharp_evidence = band.mean(self._evidence(paths, sounding, noise, pilots), -2)
         evidence = (sharp_evidence - diffuse_evidence) / atoms.clamp_min(1)
         uncertainty = positive(band.mean(diagonal(covariance).mean(-1), -2))
-        distance = positive(band.mean(power(gap).mean((-2, -1)), -2) / uncertainty).log()
-        weight = (1 - doubt) * (_BIAS + _PER_EVIDENCE * evidence + _PER_DISTANCE * distance).sigmoid()
-        weight = band.shared(weight, -2)[..., None, None]
+
+        def sharp_weight(diffuse: Tensor) -> PerUser:
+            distance = positive(band.mean(power(sharp - diffuse).mean((-2, -1)), -2) / uncertainty).log()
+            return (1 - doubt) * (_BIAS + _PER_EVIDENCE * evidence + _PER_DISTANCE * distance).sigmoid()
+
+        if self.panel.columns >= LEAST_COLUMNS:
+            explained = powers * fit.responses(powers, noise, condensed(rows))[1] / self.grid.sub_bands
+            strength = self._clustering(powers, doubt) * (1 - sharp_weight(diffuse))
+            powers = clustered(self.panel, powers, explained, math.prod(rows.shape[-3:-1]), strength)
+            diffuse, covariance, _ = self._posterior(powers, sounding, noise, pilots)
+        gap = sharp - diffuse
+        weight = band.shared(sharp_weight(diffuse), -2)[..., None, None]
 
         # Where the two models differ, either may be wrong.
         stacked = band.stacked(gap)
@@ -119,17 +133,27 @@ class BayesEstimator(Estimator):
         self, sounding: Sounding, noise: PerUser, pilots: Pilots
     ) -> tuple[Complex[Tensor, "... users rx tx"], Complex[Tensor, "... users tx tx"], PerUser, PerUser]:
         """The posterior under the fitted powers, a row's log evidence, and how far chance explains the fit."""
+        rows = self.grid.grouped(sounding, self.grid.sub_bands)
+        powers, doubt = self._powers(self._power_fit(pilots, noise), rows, noise, pilots)
+        return *self._posterior(powers, sounding, noise, pilots), doubt
+
+    def _posterior(
+        self, powers: Powers, sounding: Sounding, noise: PerUser, pilots: Pilots
+    ) -> tuple[Complex[Tensor, "... users rx tx"], Complex[Tensor, "... users tx tx"], PerUser]:
         grid = self.grid
-        powers, doubt = self._powers(grid.grouped(sounding, grid.sub_bands), noise, pilots)
         rows = grid.grouped(sounding, grid.groups)
         model = GaussianBeams(grid.atoms(grid.groups, pilots, noise), powers[..., None, :], noise[..., None])
         mean, covariance = model.posterior(rows, grid.beams(grid.groups, noise))
         evidence = model.log_evidence(rows).mean(-1)
-        return grid.ungrouped(mean), self.band.by_subcarrier(covariance, -4), evidence, doubt
+        return grid.ungrouped(mean), self.band.by_subcarrier(covariance, -4), evidence
 
-    def _powers(self, rows: Rows, noise: PerUser, pilots: Pilots) -> tuple[Powers, PerUser]:
+    def _clustering(self, powers: Powers, doubt: PerUser) -> PerUser:
+        """How far these powers are drawn into clusters, where there are no sharp paths."""
+        return (1 - doubt).square()
+
+    def _powers(self, fit: PowerFit, rows: Rows, noise: PerUser, pilots: Pilots) -> tuple[Powers, PerUser]:
         """Each beam's power, and the doubt."""
-        fit = typical = self._power_fit(pilots, noise)
+        typical = fit
         if pilots is not None and pilots.ndim > 2:  # one draw of orthonormal rows stands for those of all realisations
             drawn = complex_normal(pilots.shape[-2:], seeded("design", 0, 4)).to(pilots)
             left, _, right = torch.linalg.svd(drawn, full_matrices=False)

@@ -1,6 +1,7 @@
 """Sparse Bayesian learning: a power for each beam of a grid, fitted to a user's rows."""
 
 import math
+from functools import lru_cache
 
 import torch
 from jaxtyping import Complex, Float
@@ -93,12 +94,21 @@ class PowerFit:
 
     def _gain_by_chance(self, rows: Rows, noise_var: Scalars) -> Scalars:
         """The gain on as many rows of a white channel. It is close to linear in the share of the noise."""
-        shares = noise_var.new_tensor([_LEAST_NOISE, 1.0])[:, None].expand(-1, _WHITE_USERS)
+        shape, atoms = rows.shape[-3:], self.atoms
+        if atoms.requires_grad:
+            clean, noisy = self._gains_of_white_rows(shape)
+        else:
+            values = atoms.resolve_conj().cpu().numpy().tobytes()
+            clean, noisy = _known_gains(self.panel, self.iterations, values, atoms.shape, atoms.dtype, shape)
+        return clean + (noisy - clean) * noise_var.clamp(max=1)
+
+    def _gains_of_white_rows(self, shape: torch.Size) -> Float[Tensor, " 2"]:
+        """Without noise, and with nothing else."""
+        shares = self.even_powers.new_tensor([_LEAST_NOISE, 1.0])[:, None].expand(-1, _WHITE_USERS)
         root = torch.linalg.cholesky(self._covariance((1 - shares[..., None]) * self.even_powers, shares), upper=True)
-        white = complex_normal((*shares.shape, *rows.shape[-3:]), seeded("design", 0, 2)).to(rows) @ root
+        white = complex_normal((*shares.shape, *shape), seeded("design", 0, 2)).to(root) @ root
         white = white * power(white).mean((-3, -2, -1), keepdim=True).rsqrt()
-        clean, noisy = self._fit(white, shares)[2].mean(-1)
-        return torch.lerp(clean, noisy, noise_var.clamp(max=1))
+        return self._fit(white, shares)[2].mean(-1)
 
     def _covariance(self, powers: Powers, noise_var: Scalars) -> Complex[Tensor, "... groups m m"]:
         if self.table is None:
@@ -119,6 +129,15 @@ class PowerFit:
         variances = signal[..., None, None] * values.clamp_min(0) + noise_var[..., None, None]
         seen = power(torch.einsum("...grm,...gmn->...grn", rows, vectors)).mean(-2)
         return -(variances.log() + seen / variances).sum(-1).mean(-1)
+
+
+@lru_cache(8)
+def _known_gains(
+    panel: Panel, iterations: int, values: bytes, size: torch.Size, dtype: torch.dtype, shape: torch.Size
+) -> list[float]:
+    """They take as long as the fit of a whole drop, and change only with the pilots, whose atoms are given as bytes."""
+    atoms = torch.frombuffer(bytearray(values), dtype=dtype).view(size)
+    return PowerFit(panel, atoms, iterations)._gains_of_white_rows(shape).tolist()
 
 
 def condensed(rows: Rows) -> Rows:

@@ -13,17 +13,18 @@ from precoders.base.linalg import positive, power
 from precoders.estimation.bayes import BayesEstimator
 from precoders.estimation.beam_grid import PerUser, Pilots
 from precoders.estimation.beam_powers import PowerFit, Powers, Rows, condensed, on_grid
+from precoders.estimation.clustering import peak_share
 from precoders.learning.provenance import Provenance
-from precoders.learning.weights import load_weights
+from precoders.learning.weights import UNTRAINED, load_weights
 from precoders.radio.system import System
 
 Maps = Float[Tensor, "n channels columns rows"]
-UNTRAINED = "untrained"
 _ROUNDS = 4
 _FEATURES = 8
 _CHANNELS = 24
 _LARGEST_LOG = 12.0  # of a beam's power over the even one, and of any other feature
 _FEATURE_UNIT = 4.0
+_MOST_CLUSTERING = 0.4  # chosen on validation draws of 3GPP channels
 
 
 class _Circular(nn.Conv2d):
@@ -84,8 +85,7 @@ class LearnedEstimator(BayesEstimator):
         elif checkpoint != UNTRAINED:
             load_weights(self, checkpoint, provenance)
 
-    def _powers(self, rows: Rows, noise: PerUser, pilots: Pilots) -> tuple[Powers, PerUser]:
-        fit = self._power_fit(pilots, noise)
+    def _powers(self, fit: PowerFit, rows: Rows, noise: PerUser, pilots: Pilots) -> tuple[Powers, PerUser]:
         few_rows = (rows.shape[-3] * rows.shape[-2]) ** -0.5
         rows = condensed(rows)
         logs = noise.new_zeros(*noise.shape, fit.even_powers.shape[-1])  # of the powers over the even ones
@@ -95,6 +95,10 @@ class LearnedEstimator(BayesEstimator):
             logs = logs + correction(features.to(weights)).to(logs).reshape(logs.shape)
             logs = logs.clamp(-_LARGEST_LOG, _LARGEST_LOG)
         return fit.even_powers * logs.exp(), torch.zeros_like(noise)
+
+    def _clustering(self, powers: Powers, doubt: PerUser) -> PerUser:
+        """The network knows of clusters, and needs this only beside a beam that has much of the power."""
+        return peak_share(powers).clamp(max=_MOST_CLUSTERING)
 
     def _updated(self, fit: PowerFit, logs: Powers, rows: Rows, noise: PerUser, few_rows: float) -> tuple[Powers, Maps]:
         """MacKay's update, and what the network reads of it."""

@@ -8,7 +8,8 @@ import torch
 
 import baselines as b
 import precoders as p
-from precoders.estimation import beam_powers
+from precoders.base.linalg import mode_rows
+from precoders.estimation import bayes, beam_powers
 from precoders.estimation.beam_powers import PowerFit
 from precoders.estimation.gaussian_beams import GaussianBeams
 from precoders.solver.posing import posed
@@ -199,3 +200,25 @@ def test_the_codebook_gives_users_on_the_grid_their_own_beams():
     channel = system.panel.beams(1, torch.zeros((), dtype=torch.float64))[[2, 5], None]
     precoding = b.Codebook(system, 1)(p.Observation(channel, 0.1))
     assert float(p.sum_rate(channel, precoding.matrix, 10)) == pytest.approx(2 * np.log2(1 + 8 / 2 / 0.1))
+
+
+def rate_behind(estimator, scene):
+    precoder = p.LinearPrecoder()(mode_rows(estimator(scene.observation).matrix, 1), 8 * scene.observation.noise_var)
+    return float(p.sum_rate(scene.channel, precoder, 25).mean())
+
+
+@pytest.mark.parametrize("make", [p.BayesEstimator, p.LearnedEstimator])
+def test_beside_a_line_of_sight_it_is_worth_about_as_much_as_the_estimator_of_dlp(make):
+    pytest.importorskip("sionna")
+    system = p.System()
+    scene = p.Scenario(system, p.TR38901Channel(system, "cdl_d"), mismatch=p.NoMismatch()).draw(50, 25, seed=4)
+    assert rate_behind(make(system), scene) > rate_behind(b.DLPEstimator(system), scene) - 1
+
+
+@pytest.mark.parametrize("make", [p.RayleighChannel, lambda system: p.ClusteredChannel(system, 4, 1)])
+def test_drawing_the_powers_into_clusters_costs_nothing_where_there_are_none(make, monkeypatch):
+    system = p.System()
+    scene = p.Scenario(system, make(system), mismatch=p.NoMismatch()).draw(25, 25, seed=4)
+    with_clusters = rate_behind(p.BayesEstimator(system), scene)
+    monkeypatch.setattr(bayes, "LEAST_COLUMNS", 65)
+    assert with_clusters > 0.995 * rate_behind(p.BayesEstimator(system), scene)

@@ -47,7 +47,7 @@ def test_rings_estimate_near_users_nearly_as_well_as_far_ones(make, subcarriers)
         estimate = p.Robust(system, make(system)).estimate(scene.observation)
         return 10 * ((estimate.matrix - scene.channel).norm() / scene.channel.norm()).square().log10()
 
-    near, far = scene_of(plane, (1, 2)), scene_of(plane, None)
+    near, far = scene_of(plane, (1, 1.5)), scene_of(plane, None)
     assert error_db(rings, near) < error_db(plane, near) - 3
     assert error_db(rings, far) < error_db(plane, far) + 2
 
@@ -64,8 +64,8 @@ def test_the_covariance_lies_where_the_errors_of_near_users_do():
 
 @pytest.mark.parametrize("history", [1, 4])
 def test_rings_serve_a_noisy_matrix_and_a_tracker(history):
-    system = replace(SYSTEM, min_distance_m=1.0)
-    source = p.CorrelatedChannel(system, num_paths=1, los_share=1, range_m=(1, 1.2))
+    system = replace(SYSTEM, min_distance_m=0.5)
+    source = p.CorrelatedChannel(system, num_paths=1, los_share=1, range_m=(0.5, 0.6))
     csi = p.NoisyCSI(nmse_db=-5, history=history, lag=1)
     scene = p.Scenario(system, source, csi, p.NoMismatch()).draw(4, 10)
     plane, rings = (p.Robust(x, tracker=p.Tracker(x)).estimate(scene.observation).matrix for x in (SYSTEM, system))

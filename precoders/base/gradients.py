@@ -58,9 +58,7 @@ def without_gradient(reason: str) -> Callable[[Callable[Arguments, Result]], Cal
             def barred(value: Tensor) -> Tensor:
                 return _Barrier.apply(value, source, message)
 
-            if isinstance(result, tuple):
-                return tuple(map_tensors(barred, part) for part in result)  # type: ignore[return-value]
-            return map_tensors(barred, result)
+            return _map_result(barred, result)
 
         return guarded
 
@@ -76,9 +74,15 @@ def untraced(rounds: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             return rounds(*arguments, **named)
         with torch.inference_mode():
             result = rounds(*arguments, **named)
-        return map_tensors(Tensor.clone, result)  # which a caller may change, or take gradients through
+        return _map_result(Tensor.clone, result)  # which a caller may change, or take gradients through
 
     return run
+
+
+def _map_result(function: Callable[[Tensor], Tensor], result: Result) -> Result:
+    if isinstance(result, tuple):
+        return tuple(map_tensors(function, part) for part in result)  # type: ignore[return-value]
+    return map_tensors(function, result)
 
 
 def _needing_gradient(value: Any) -> Tensor | None:

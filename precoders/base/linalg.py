@@ -86,8 +86,8 @@ def regularize_in_place(
     matrix: Complex[Tensor, "... n n"], shift: float | Float[Tensor, "..."]
 ) -> Complex[Tensor, "... n n"]:
     """`regularize` for a matrix that nothing else holds."""
-    floor = least_shift(diagonal(matrix).sum(-1))
-    matrix.diagonal(dim1=-2, dim2=-1).add_(floor.clamp(min=shift)[..., None].to(matrix.dtype))
+    entries = diagonal(matrix)
+    entries.add_(least_shift(entries.sum(-1)).clamp(min=shift).unsqueeze(-1))
     return matrix
 
 

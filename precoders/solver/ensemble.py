@@ -1,8 +1,9 @@
 """The channels that an estimate leaves possible at the time of transmission."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from jaxtyping import Complex
@@ -17,6 +18,7 @@ Channels = Complex[Tensor, "... samples users rx tx"]
 WHITE_SHARE = 0.1  # of the error, added in all directions: a fitted covariance is too sure of its empty ones
 _BALANCING_SAMPLES = 32
 _DRAWN_PATHS = 32  # scores are drawn for at least this many paths, so that padding does not change them
+_MOST_DRAWS, _ENTRIES_AT_ONCE = 5, 2**17  # a small batch is drawn for several rounds at once
 
 
 @dataclass(frozen=True)
@@ -51,19 +53,35 @@ class Ensemble:
             steady, white = drifted_remainder(estimate.matrix - estimate.paths.matrix(), estimate.drift)
             self.white_var = self.white_var + white
         self.steady = steady.unsqueeze(-4).contiguous()  # or every round copies it
+        self._drawn: deque[Channels] = deque()
 
     def draw(self) -> Channels:
         """The next `size` channels."""
-        return self._sampled(self.size, stratified_normal if self.sampling and self.sampling.stratified else normal)
+        if not self._drawn:
+            draws = max(1, min(_MOST_DRAWS, _ENTRIES_AT_ONCE // (self.size * self.steady.numel())))
+            draw_scores = stratified_normal if self.sampling and self.sampling.stratified else normal
+            self._drawn.extend(self._sampled(self.size, draw_scores, draws).split(self.size, -4))
+        return self._drawn.popleft().contiguous()
 
     @cached_property
     def for_balancing(self) -> Channels:
         """Drawn once, since powers that followed each round's few samples would never settle."""
         return self._sampled(_BALANCING_SAMPLES, stratified_normal)
 
-    def _sampled(self, size: int, draw_scores: Callable[..., Tensor]) -> Channels:
+    def _sampled(self, size: int, draw_scores: Callable[..., Tensor], draws: int = 1) -> Channels:
         if self.paths is None or self.drift is None or self.sampling is None:
             return self.steady
         users, count = self.paths.angles.shape[-2:]
-        scores = draw_scores((size, users, max(count, _DRAWN_PATHS), 2), self.sampling.generator)[:, :, :count]
+        generator, shape = self.sampling.generator, (size, users, max(count, _DRAWN_PATHS), 2)
+        scores, state = _scores(draw_scores, shape, draws, generator.get_state().numpy().tobytes())
+        generator.set_state(state)
+        scores = scores[:, :, :count]
         return self.paths.moved(self.drift.transform(scores.to(self.white_var))).matrix().add_(self.steady)
+
+
+@lru_cache(128)
+def _scores(draw: Callable[..., Tensor], shape: tuple[int, ...], draws: int, state: bytes) -> tuple[Tensor, Tensor]:
+    """What a generator in this state draws, and its state afterwards. Every design asks for the same ones."""
+    with torch.inference_mode(False):
+        generator = torch.Generator().set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
+        return torch.cat([draw(shape, generator) for _ in range(draws)]), generator.get_state()

@@ -39,8 +39,8 @@ class Errors:
     def of_streams(self, precoder: Precoder) -> tuple[Leaked, Precoder]:
         """`tr(F_jᴴ C_k F_j)` summed over the other users j, and `C_k F_k` in the columns of F."""
         beams = precoder.unflatten(-1, (self.of_own_users.shape[-3], -1))
-        own_error = torch.einsum("...knm,...mks->...nks", self.of_own_users, beams.to(self.covariance.dtype))
-        own_error = own_error.to(precoder.dtype)
+        rows = beams.movedim(-3, -1).conj().to(self.covariance.dtype).resolve_conj().contiguous()  # faster than columns
+        own_error = torch.einsum("...ksm,...kmn->...nks", rows, self.of_own_users).conj().to(precoder.dtype)
         of_own = (beams.conj() * own_error).real.sum((-3, -1))
         return less_own(self.leaked(precoder), of_own).clamp_min(0), own_error.flatten(-2)
 

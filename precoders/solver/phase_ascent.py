@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from precoders.base.linalg import positive
+from precoders.base.linalg import phasor, positive
 from precoders.radio.delays import Delays
 from precoders.radio.network import Analog, Baseband, Network, Response, quantize_phase
 from precoders.signals.precoding import Precoding
@@ -23,13 +23,12 @@ class _Adam:
         self.size = torch.zeros_like(like)
         self.steps = 0
 
-    def step(self, gradient: Tensor, length: float | Tensor) -> Tensor:
+    def step(self, gradient: Tensor, length: float) -> Tensor:
         self.steps += 1
         self.direction = self.direction.lerp(gradient, 1 - _GRADIENT_MEMORY)
         self.size = self.size.lerp(gradient.square(), 1 - _SIZE_MEMORY)
-        direction = self.direction / (1 - _GRADIENT_MEMORY**self.steps)
-        size = self.size / (1 - _SIZE_MEMORY**self.steps)
-        return length * direction * positive(size).rsqrt()
+        unbiased = math.sqrt(1 - _SIZE_MEMORY**self.steps) / (1 - _GRADIENT_MEMORY**self.steps)
+        return length * unbiased * self.direction * positive(self.size).rsqrt()
 
 
 class PhaseAscent:
@@ -61,13 +60,13 @@ class PhaseAscent:
         return self.network.response(self.analog)
 
     def _turn(self, gradient: Float[Tensor, "... antennas chains"], length: float, frozen_share: float) -> None:
-        self.phase = self.phase + self.adam.step(gradient, length * ~self.frozen)
+        self.phase = self.phase + self.adam.step(gradient, length).masked_fill(self.frozen, 0)
         if self.network.bits is not None and frozen_share > 0:
             nearest = quantize_phase(self.phase, self.network.bits)
-            reach = frozen_share * math.pi / 2**self.network.bits
-            self.frozen = self.frozen | ((self.phase - nearest).abs() <= reach) | (frozen_share >= 1)
+            reach = math.inf if frozen_share >= 1 else frozen_share * math.pi / 2**self.network.bits
+            self.frozen = self.frozen | ((self.phase - nearest).abs() <= reach)
             self.phase = torch.where(self.frozen, nearest, self.phase)
-        self.analog = self.network.shifters(self.phase, rounded=False)
+        self.analog = self.network.wired(phasor(self.phase) * self.network.antennas**-0.5)
         self.response = self._response()
 
     @property

@@ -134,7 +134,8 @@ class Problem:
             return replace(self._thin(rows, receivers, ridge), leaks=errors.behind(gains, own_error), charges=charges)
         quadratic = _gram(rows.flatten(-4, -2) * ensemble.size**-0.5)
         targets = by_station(receivers.targets.conj(), self.num_stations, -3)
-        linear = torch.einsum("...skam,...skan->...kmn", targets, own(rows, -3)).flatten(-3, -2).mH / ensemble.size
+        pulls = targets[..., None] * own(rows, -3)[..., None, :]  # [..., sample, user, filter, stream, tx]
+        linear = pulls.sum((-5, -3)).flatten(-3, -2).mH / ensemble.size
         if errors is not None:
             quadratic = quadratic.add_(errors.weighted(gains))
             # All streams share the quadratic term, so a user's own part of it is taken back to first order.

@@ -7,8 +7,8 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from precoders.base.errors import require
-from precoders.base.gradients import without_gradient
-from precoders.base.linalg import diagonal, unit_columns
+from precoders.base.gradients import untraced, without_gradient
+from precoders.base.linalg import diagonal, least_shift, unit_columns
 from precoders.base.shapes import checked
 from precoders.radio.band import NARROWBAND
 from precoders.radio.network import Analog, Response
@@ -41,6 +41,7 @@ class GradualRounding(nn.Module):
         self.steps = steps
 
     @without_gradient("its steps and its freezing of phases are chaotic")
+    @untraced
     def forward(
         self, target: Complex[Tensor, "... tx streams"], metric: Complex[Tensor, "... tx tx"]
     ) -> tuple[Analog, Complex[Tensor, "... chains streams"]]:
@@ -61,16 +62,19 @@ class GradualRounding(nn.Module):
         wanted = metric @ target
         phase_variance = 0 if network.bits is None else (2 * math.pi / 2**network.bits) ** 2 / 12
         rounding_cost = _CAUTION * phase_variance * diagonal(metric).mean(-1, keepdim=True)
+        least = least_shift(diagonal(metric).sum(-1, keepdim=True))  # as `regularize` would add in each step
+        ridge = torch.diag_embed((least + rounding_cost).expand(*metric.shape[:-2], network.chains)).to(metric.dtype)
+        transmitter = Transmitter(self.system.dac_bits)
         for done in range(1, self.steps + 1):
-            weighted = metric @ phases.analog
-            free_share = 1 - phases.frozen.mean(-2, dtype=rounding_cost.dtype)
-            baseband = self._baseband(phases.analog, weighted, wanted, rounding_cost * free_share)
+            adjoint, weighted = phases.analog.mH, metric @ phases.analog
+            moment = adjoint @ weighted + ridge
+            if transmitter.dac_bits is not None:
+                moment = moment + transmitter.penalty(moment)
+            baseband = torch.linalg.solve_ex(moment, adjoint @ wanted).result  # the ridge keeps it regular
             frozen_share = (done / self.steps - _FREEZING[0]) / (_FREEZING[1] - _FREEZING[0])
             phases.step((wanted - weighted @ baseband) @ baseband.mH, _STEP, frozen_share)
-        baseband = self._baseband(phases.analog, metric @ phases.analog, wanted, torch.zeros_like(free_share))
-        return phases.analog, self.system.power.scaled(baseband, Response(phases.analog, NARROWBAND))
-
-    def _baseband(self, analog: Analog, weighted: Analog, wanted: Tensor, ridge: Tensor) -> Tensor:
-        return best_baseband(
-            analog.mH @ weighted + torch.diag_embed(ridge), analog.mH @ wanted, Transmitter(self.system.dac_bits)
-        )
+            if frozen_share > 0:
+                ridge = torch.diag_embed(least + rounding_cost * (~phases.frozen).mean(-2, dtype=least.dtype))
+        analog = phases.analog
+        baseband = best_baseband(analog.mH @ metric @ analog, analog.mH @ wanted, transmitter)
+        return analog, self.system.power.scaled(baseband, Response(analog, NARROWBAND))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from precoders.base.errors import InputError, require
+from precoders.base.gradients import untraced
 from precoders.base.linalg import solve_hermitian, unit_power
 from precoders.base.randomness import seeded
 from precoders.base.shapes import check_streams, checked
@@ -51,6 +52,7 @@ class StochasticWMMSE(nn.Module):
         self.seed = seed
         self.lookahead = lookahead
 
+    @untraced
     def forward(
         self, estimate: Estimate, noise_var: float, start: Precoder, weights: Weights = None
     ) -> tuple[Precoder, Surrogate]:

@@ -32,6 +32,7 @@ from precoders.stages.linear import regularized_start
 from precoders.stages.refit import REFIT_NOTE, BasebandChoice, refit_for
 
 SHIPPED = Path(__file__).with_name("unfolded.pt")
+ALSO_SHIPPED = {name: SHIPPED.with_name(f"unfolded_{name}.pt") for name in ("3gpp_line", "3gpp_panel")}
 Phases = Float[Tensor, "... tx chains"]
 PerUser = Float[Tensor, "... users"]
 _DRIFT_SHARE = 0.1  # before training, of the power that the drift moves: most of it stays within a user's own beams
@@ -68,12 +69,13 @@ class Unfolded(Method):
     the weights serve any array, band and wiring.
 
     Args:
-        layers: As many as the weights have.
-        checkpoint: A `weights.pt` from `train.py`; `None` for the shipped weights.
+        layers: At most as many as the weights have. With fewer, the first ones run.
+        checkpoint: A `weights.pt` from `train.py`; `None`, `3gpp_line` or `3gpp_panel` for shipped weights.
         fixed_step: If set and there is no checkpoint, the layers are untrained, with this step in radians.
     """
 
     free_settings = ("layers", "fixed_step")
+    may_leave_out = ("layers",)
     takes_empty_places = True
 
     def __init__(
@@ -95,7 +97,7 @@ class Unfolded(Method):
         self.note = self.refit and REFIT_NOTE
         self.takes_whole_problem = self.refit is not None
         if checkpoint is not None:
-            load_weights(self, checkpoint, provenance)
+            load_weights(self, ALSO_SHIPPED.get(checkpoint, checkpoint), provenance)
         elif fixed_step is None:
             load_weights(self, SHIPPED)
 

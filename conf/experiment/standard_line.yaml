@@ -11,12 +11,13 @@ num_realizations: 50
 snr_db: [10, 25]
 compare:
   [digital, robust_white, proposed, proposed_bayes, proposed_best, altmin, altmin_bayes, codebook, codebook_bayes,
-   codebook_best, dlp, dlp_wmmse, dlp_bayes, dlp_best, unfolded, unfolded_best, wmmse, wmmse_bayes]
+   codebook_best, dlp, dlp_wmmse, dlp_bayes, dlp_best, unfolded, unfolded_default, unfolded_best, wmmse, wmmse_bayes]
 methods:  # all have the tracker, which acts where there is a history
   altmin: {tracker: doppler}
   codebook: {tracker: doppler}
   dlp: {tracker: doppler, checkpoint: 3gpp_line}
-  unfolded: {tracker: doppler}
+  unfolded: {tracker: doppler, checkpoint: 3gpp_line}
+  unfolded_default: {base: unfolded, checkpoint: null}
   wmmse: {tracker: doppler, accelerated: true}
   robust_white: {base: robust, estimator: bayes_white}
   proposed_bayes: {base: proposed, estimator: bayes}
@@ -31,6 +32,7 @@ methods:  # all have the tracker, which acts where there is a history
   proposed_best: {base: proposed_bayes, baseband: wmmse}
   codebook_best: {base: codebook_bayes, baseband: wmmse}
   dlp_best: {base: dlp_bayes, baseband: wmmse}
+  dbp_best: {base: dbp_rate, estimator: bayes}
   unfolded_best: {base: unfolded, estimator: bayes, baseband: wmmse}
 sweep:
   channel.model: [uma, umi, cdl_c, cdl_d]

@@ -11,17 +11,20 @@ title: "3GPP channels from adaptive pilots, with the learned estimator for all: 
 num_realizations: 50
 snr_db: [10, 25]
 csi: {design: adaptive}
-compare: [digital, robust_bayes, proposed_best, altmin_best, unfolded_best, dlp_best, codebook_best, wmmse_best]
+compare: [digital, robust_bayes, proposed_best, altmin_best, unfolded_best, dlp_best, dbp_best, codebook_best, wmmse_best]
 methods:
   robust_bayes: {base: robust, estimator: bayes}
   proposed_best: {base: proposed, baseband: wmmse}
   altmin_best: {base: altmin}
+  unfolded: {checkpoint: 3gpp_line}
+  dbp_best: {base: dbp_rate}
   unfolded_best: {base: unfolded, baseband: wmmse}
   dlp: {checkpoint: 3gpp_line}
   dlp_best: {base: dlp, baseband: wmmse}
   codebook_best: {base: codebook, baseband: wmmse}
   wmmse_best: {base: wmmse, accelerated: true}
   # The other labels of the suite, so that one list under `compare` serves all its members
+  unfolded_default: {base: unfolded, checkpoint: null}
   robust_white: {base: robust, estimator: bayes_white}
   proposed_bayes: {base: proposed, estimator: bayes}
   altmin_bayes: {base: altmin, estimator: bayes}

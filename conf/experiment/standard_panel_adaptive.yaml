@@ -7,3 +7,4 @@ title: "3GPP channels from adaptive pilots, with the learned estimator for all: 
 system: {num_rows: 4, num_polarizations: 2, num_subcarriers: 8, carrier_hz: 3.5e+9}
 methods:
   dlp: {checkpoint: 3gpp_panel}
+  unfolded: {checkpoint: 3gpp_panel}

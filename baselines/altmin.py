@@ -1,5 +1,7 @@
 """MO-AltMin: alternating minimisation on the unit circles."""
 
+from collections.abc import Iterator
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
@@ -8,8 +10,11 @@ from baselines.factoring import Factoring, Target, least_squares
 from precoders.base.errors import require
 from precoders.base.linalg import energy, phasor, positive
 from precoders.base.randomness import seeded, uniform
+from precoders.methods.rounds import stopped_early
 from precoders.radio.network import Analog
 from precoders.radio.system import System
+from precoders.signals.estimate import Estimate
+from precoders.signals.precoding import Precoding
 from precoders.stages.refit import BasebandChoice
 
 
@@ -36,6 +41,9 @@ class AltMin(Factoring):
         require(steps >= 1, "steps", steps, "at least 1")
         self.rounds = rounds
         self.steps = steps
+
+    def iterates(self, prepared: Estimate, noise_var: float) -> Iterator[Precoding]:
+        return stopped_early(self, "rounds", prepared, noise_var)
 
     def analog(self, target: Target) -> Analog:
         shape = (self.system.num_tx, self.system.num_rf)

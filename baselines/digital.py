@@ -1,6 +1,6 @@
 """Fully digital references. They have one RF chain for each antenna, and take the estimate for the truth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, get_args
 
 import torch
@@ -9,6 +9,7 @@ from torch import nn
 from precoders.base.errors import require
 from precoders.base.linalg import mode_rows
 from precoders.methods.base import Method
+from precoders.methods.rounds import stopped_early
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.precoding import Precoding
@@ -96,3 +97,8 @@ class DigitalWMMSE(Method):
             precoder = self.solver(prepared.matrix, noise_var, weights)
             believed = Estimate(prepared.matrix, torch.zeros_like(prepared.error_var))
         return self.complete(within_limits(self.system, precoder, believed, noise_var, weights), prepared, noise_var)
+
+    def iterates(self, prepared: Estimate, noise_var: float) -> Iterator[Precoding]:
+        return stopped_early(
+            self, "solver.iterations" if isinstance(self.solver, WMMSE) else "solver.steps", prepared, noise_var
+        )

@@ -1,6 +1,7 @@
 """Deep unfolding: a few layers of gradient ascent and WMMSE, with learned step sizes and regularisers."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
@@ -117,6 +118,9 @@ class Unfolded(Method):
     def design(self, prepared: _Prepared, noise_var: float) -> Precoding:
         return self._through_layers(prepared, noise_var, None)
 
+    def iterates(self, prepared: _Prepared, noise_var: float) -> Iterator[Precoding]:
+        return (self._through_layers(prepared, noise_var, None, count + 1) for count in range(len(self.layers)))
+
     def refine(self, design: Precoding, estimate: Estimate, noise_var: float) -> Precoding:
         if self.refit is not None:
             return refitted(self, design, estimate, noise_var, self.refit)
@@ -124,9 +128,11 @@ class Unfolded(Method):
         prepared = _Prepared(estimate, design.analog.angle(), self._drifting_power(estimate))
         return self._through_layers(prepared, noise_var, design.analog)
 
-    def _through_layers(self, prepared: _Prepared, noise_var: float, held: Analog | None) -> Precoding:
+    def _through_layers(
+        self, prepared: _Prepared, noise_var: float, held: Analog | None, count: int | None = None
+    ) -> Precoding:
         system, network = self.system, self.system.network
-        layers = cast(list[_Layer], list(self.layers))
+        layers = cast(list[_Layer], list(self.layers))[:count]
         whole = posed(prepared.estimate, noise_var, transmitter=Transmitter.of(system))
         drifting_power = of_all_stations(whole.split(prepared.drifting_power), -1)
         problems = [layer.problem(whole, drifting_power) for layer in layers]

@@ -3,6 +3,7 @@ defaults:
   - system: default
   - network: null    # a wiring of your own; see docs/own-parts.md
   - impairments: none
+  - link_budget: default
   - csi: pilots
   - mismatch: drift
   - channel: correlated
@@ -12,6 +13,7 @@ defaults:
   - tracker: null    # and so do tracker=doppler and tracker=none
   - scheduler: null  # in a cell, scheduler=sus sets that of every method
   - _self_
+  - probe: null      # probe=cost, or probe=[cost,convergence]
   - study: snapshot  # or cell
   - experiment: null
   - override hydra/job_logging: none
@@ -31,15 +33,6 @@ receiver: mmse       # `designed` scores each method's own combiner
 outage_db: 0.0       # sinr_outage is the share of streams below this SINR
 sweep: {}            # '+sweep={system.num_rf:[8,16]}': each key becomes a column of results.csv
 
-link_budget:         # in place of snr_db; see docs/cell.md
-  tx_power_dbm: null # a number or a list; null for no link budget
-  noise_figure_db: 7.0
-  user_power_dbm: 23.0
-  pilot_gain: true   # all users send their pilots at once; false: one antenna at a time
-  power_control: 0.0 # pilots are lowered by this fraction of the dB by which a loss is under the next key
-  full_power_loss_db: 110.0
-  distances_m: [35, 290]  # of the users of a model that has no path loss
-  shadowing_db: 6.0
 known_drift:         # samples of the true drift, which every method is given
   samples: 256       # 0 for none
   scale: 1.0         # multiplies them

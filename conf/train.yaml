@@ -3,6 +3,7 @@ defaults:
   - system: default
   - network: null
   - impairments: none
+  - link_budget: default
   - csi: pilots
   - mismatch: drift
   - channel: correlated

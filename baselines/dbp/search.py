@@ -16,6 +16,7 @@ from precoders.base.errors import InputError, require
 from precoders.base.gradients import without_gradient
 from precoders.base.linalg import mode_rows, power, receive_modes
 from precoders.methods.base import Method, refitted
+from precoders.methods.rounds import stopped_early
 from precoders.metrics.power import PowerModel
 from precoders.radio.network import FullyConnected, phase_shifters
 from precoders.radio.system import System
@@ -137,6 +138,9 @@ class DBP(Method):
             point = better(better(*trials), point)
             yield point
         yield better(problem.iterate(point.analog, point, 6), point)
+
+    def iterates(self, prepared: Estimate, noise_var: float) -> Iterator[Precoding]:
+        return stopped_early(self, "rounds", prepared, noise_var)
 
     def _best_start(self, problem: Problem) -> Point:
         """Conjugate phases on each chain's strongest antennas, for a ladder of chain and link counts."""

@@ -51,6 +51,30 @@ def estimated(estimator: Callable[[Observation], Estimate], observation: Observa
     return estimate
 
 
+def require_fitting(estimate: Estimate, system: System) -> None:
+    """Stop where a method hands on an estimate that is not of this system's channel."""
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"a method handed on a {type(estimate).__name__}; pass precoders.Estimate(matrix, error_var)")
+    shape = list(estimate.matrix.shape)
+    fault = _of_the_errors(estimate)
+    if shape[-3] != system.num_users or shape[-2] > system.num_rx or shape[-1] != system.num_tx:
+        wanted = ", ".join(map(str, (*system.band.shape, system.num_users, system.num_rx, system.num_tx)))
+        fault = f"a matrix of shape {shape}; give it the shape [batch, {wanted}]"
+    if fault:
+        raise InputError(f"a method handed on an Estimate with {fault}")
+
+
+def _of_the_errors(estimate: Estimate) -> str | None:
+    """Their axes may have the length 1, and leading ones may be left out."""
+    users, num_tx = list(estimate.matrix.shape[:-2]), estimate.matrix.shape[-1]
+    for name, shape in (("error_var", users), ("error_covariance", [*users, num_tx, num_tx])):
+        found = getattr(getattr(estimate, name), "shape", ())
+        fits = all(size in (1, wanted) for size, wanted in zip(found[::-1], shape[::-1], strict=False))
+        if not fits or len(found) > len(shape):
+            return f"an {name} of shape {list(found)}; give it the shape {shape}"
+    return None
+
+
 def _fault(estimate: Estimate, observation: Observation) -> str | None:
     if not isinstance(estimate, Estimate):
         return f"a {type(estimate).__name__}; return precoders.Estimate(matrix, error_var)"
@@ -60,6 +84,8 @@ def _fault(estimate: Estimate, observation: Observation) -> str | None:
         return f"a matrix of shape {list(matrix.shape)}; give it the shape {shape}"
     if not matrix.sum().isfinite():
         return "a matrix with NaN or inf; correct the estimator"
+    if fault := _of_the_errors(estimate):
+        return fault
     if estimate.error_var.is_complex() or not (estimate.error_var >= 0).all():
         return "an error_var that is not real and at least 0; correct the estimator"
     return None

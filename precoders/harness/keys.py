@@ -108,6 +108,7 @@ _TABLE: list[tuple[str, str, list[n.Need]]] = [
     ("", "receiver", [n.PRECODER]),
     ("", "outage_db", [n.PRECODER, n.LINK, n.USUAL_STUDY]),
     ("", "probes", [n.PRECODER]),
+    ("probe.", "realizations rounds", []),
     ("", "compare method_name methods estimators trackers schedulers num_realizations snr_db seed sweep", []),
     ("", "figures style names label_prefix cdf title suite suite_overrides", []),
     ("", "dtype device chunk_size max_memory_gb max_points shard num_shards", []),

@@ -104,5 +104,4 @@ class Point:
     @property
     def soundings_age(self) -> bool:
         """Whether a cell uses a sounding in a later slot than its own."""
-        """Whether a cell has slots that use the sounding of an earlier one."""
         return bool(self.csi.lag) or (self.has_costly_csi and self.study.sounding_period > 1)

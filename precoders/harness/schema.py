@@ -16,6 +16,7 @@ class _Shared:
     csi: dict[str, Any] = MISSING
     mismatch: dict[str, Any] = MISSING
     impairments: dict[str, Any] = MISSING
+    link_budget: dict[str, Any] = MISSING
     known_drift: dict[str, Any] = MISSING
     calibration: dict[str, Any] = field(default_factory=dict)
     max_memory_gb: float = MISSING
@@ -38,7 +39,6 @@ class EvaluateConfig(_Shared):
     estimators: dict[str, Any] = field(default_factory=dict)
     trackers: dict[str, Any] = field(default_factory=dict)
     schedulers: dict[str, Any] = field(default_factory=dict)
-    link_budget: dict[str, Any] = MISSING
     num_realizations: int = MISSING
     snr_db: Any = MISSING
     receiver: str = MISSING

@@ -26,20 +26,13 @@ def save_tensors(
     precoding: Precoding,
     pilots: Tensor | None = None,
     served: Tensor | None = None,
-    shifter_errors: Tensor | None = None,
-    report: Tensor | None = None,
+    **more: Tensor | None,
 ) -> None:
     """With its first five arguments given, it is the `SaveTensors` of one chunk."""
     if not (settings["save_tensors"] or settings["save_mat"]):
         return
     tensors = {"H": channel, "F_RF": precoding.analog, "F_BB": precoding.baseband, "W": precoding.combiner}
-    tensors |= {
-        "W_RF": precoding.rx_analog,
-        "pilots": pilots,
-        "served": served,
-        "shifter_errors": shifter_errors,
-        "report": report,
-    }
+    tensors |= {"W_RF": precoding.rx_analog, "pilots": pilots, "served": served, **more}
     arrays: dict[str, Any] = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
     arrays |= {"method": label, "snr_db": snr_db, "format_version": store.FORMAT_VERSION}
     arrays |= {"phase_bits": system.phase_bits or 0, "architecture": system.network.architecture}

@@ -45,8 +45,10 @@ def usage(name: str, config_dir: str | None) -> str:
     groups = (
         "channel",
         "csi",
+        "codebook",
+        "impairments",
         "mismatch",
-        *(("estimator", "tracker", "study", "scheduler") if name == "evaluate" else ("model", "trainer")),
+        *(("estimator", "tracker", "study", "scheduler", "probe") if name == "evaluate" else ("model", "trainer")),
     )
     parts.append(
         "Choices:\n" + "".join(f"  {group + '=':<12}{', '.join(_choices(roots, group))}\n" for group in groups)

@@ -21,7 +21,7 @@ _POWER_OF_TEN = re.compile(r"\d+(\.\d*)?[eE]\+?\d{1,2}")
 _ARRAY_NAMES = re.compile(r"\+*(channel|csi)\.(\w+_)?key")
 _WORD = re.compile(r"[+~]*[\w./@]+=|~\w|--?[a-z]")
 _FOLDER_FLAG = re.compile("--config-dir|-cd")
-_LISTS = ("compare", "snr_db", "cdf", POWER)
+_LISTS = ("compare", "probe", "snr_db", "cdf", POWER)
 _COLLECTIONS = "|".join([*_LISTS, "sweep", "figures", "suite"])
 _QUOTED_FOR_A_SHELL = re.compile(rf"""\s*(["']|\+*({_COLLECTIONS})=["'][\[{{])""")
 

@@ -1,7 +1,8 @@
 """The interfaces through which the harness runs a method or a bound."""
 
 import inspect
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from precoders.base.batching import map_tensors
 from precoders.base.errors import InputError, require, require_parts
 from precoders.base.linalg import energy, per_user
 from precoders.base.shapes import checked
-from precoders.estimation.base import estimated
+from precoders.estimation.base import estimated, require_fitting
 from precoders.estimation.bayes import BayesEstimator
 from precoders.estimation.near_field import NearField, searches_rings
 from precoders.estimation.paths import PathEstimator
@@ -68,6 +69,7 @@ class Method(nn.Module):
     time_sharing: Any = None
     writes_solve = False
     writes_refine = False
+    writes_iterates = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -76,6 +78,10 @@ class Method(nn.Module):
             cls.writes_solve = list(inspect.signature(solve).parameters)[1:] == ["problem"]
         if callable(refine := vars(cls).get("refine")):
             cls.writes_refine = list(inspect.signature(refine).parameters)[1:] == ["design", "estimate", "noise_var"]
+        if "iterates" in vars(cls):
+            cls.writes_iterates = (
+                inspect.isfunction(cls.iterates) and len(inspect.signature(cls.iterates).parameters) == 3
+            )
 
     def __init__(self, system: System, estimator: nn.Module | None = None, tracker: nn.Module | None = None) -> None:
         super().__init__()
@@ -89,7 +95,11 @@ class Method(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in ("solve", "refine"):  # a method may have a layer of that name, which torch would leave hidden
+        if name in (
+            "solve",
+            "refine",
+            "iterates",
+        ):  # a method may have a layer of that name, which torch would leave hidden
             self.__dict__[name] = value
 
     def forward(self, observation: Observation) -> Precoding:
@@ -109,10 +119,19 @@ class Method(nn.Module):
 
     def design(self, prepared: Any, noise_var: float) -> Precoding:
         """The precoder for one downlink noise variance."""
+        if self.writes_iterates and not self.writes_solve:
+            return deque(self.iterates(prepared, noise_var), maxlen=1).pop()
         if not self.writes_solve:
             raise NotImplementedError(f"{type(self).__name__} needs a `design`, or a `solve(self, problem)`")
         problem = posed(prepared, noise_var, transmitter=Transmitter.of(self.system))
         return self.complete(problem.joined_design(self.solve(problem)), prepared, noise_var)
+
+    def iterates(self, prepared: Any, noise_var: float) -> Iterator[Precoding]:
+        """What an iterative method would send after each round, for the probe `Convergence`.
+
+        A method that writes this needs no `design`, which is then its last iterate.
+        """
+        raise NotImplementedError
 
     def solve(self, problem: Problem) -> Precoding:
         """The precoders of all stations, with the station as their first axis.
@@ -196,6 +215,7 @@ class Method(nn.Module):
     ) -> Precoding:
         """The whole design for this F_RF, with the WMMSE baseband that the baselines have at their best."""
         system = self.system
+        require_fitting(estimate, system)
         analog = checked("analog", analog, "tx chains", tx=system.num_tx)
         expected = f"[batch, tx, chains], as one F_RF serves the band, with at least {system.total_streams} chains"
         fits = analog.ndim <= estimate.matrix.ndim - 1 - len(system.band.shape)
@@ -210,6 +230,7 @@ class Method(nn.Module):
         It is also scaled to any limit on each antenna or user. Its total power has to be at most 1 already.
         """
         precoding = precoding.on(self.system)
+        require_fitting(estimate, self.system)
         if precoding.rx_analog is not None:
             estimate = estimate.behind(precoding.rx_analog, self.system.band)
         estimate = self.at_chains(estimate)

@@ -1,5 +1,6 @@
 """The paper's method: Algorithm 1."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,6 +14,7 @@ from precoders.estimation.drift import DriftModel
 from precoders.estimation.paths import PathEstimator, squinting_paths
 from precoders.methods.base import Method
 from precoders.methods.known import believed
+from precoders.methods.rounds import stopped_early
 from precoders.radio.delays import Delays
 from precoders.radio.network import Analog, Baseband, Response
 from precoders.radio.system import System
@@ -108,6 +110,9 @@ class Proposed(Method):
         else:
             analog, delays = self.analog(moments, paths), None
         return self._behind(analog, delays, estimate, moments)
+
+    def iterates(self, prepared: _Prepared, noise_var: float) -> Iterator[Precoding]:
+        return stopped_early(self, "max_iterations", prepared, noise_var)
 
     def refine(self, design: Precoding, estimate: Estimate, noise_var: float) -> Precoding:
         assert design.analog is not None

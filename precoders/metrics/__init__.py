@@ -2,6 +2,8 @@
 
 from precoders.metrics.ber import BitErrorRate
 from precoders.metrics.bler import BlockErrorRate
+from precoders.metrics.convergence import Convergence
+from precoders.metrics.cost import Cost
 from precoders.metrics.patterns import BeamPattern
 from precoders.metrics.standard import ErrorDistribution
 from precoders.metrics.trial import Measurement, Probe, Trial
@@ -11,6 +13,8 @@ __all__ = [
     "BeamPattern",
     "BitErrorRate",
     "BlockErrorRate",
+    "Convergence",
+    "Cost",
     "ErrorDistribution",
     "Measurement",
     "Probe",

@@ -1,7 +1,8 @@
 """What a probe is given, and what it gives back."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,30 @@ from precoders.channels.interferers import Interferers
 from precoders.channels.scenario import Scene
 from precoders.metrics.downlink import Downlink
 from precoders.radio.system import System
+from precoders.signals.observation import Observation
 from precoders.signals.paths import Paths
 from precoders.signals.precoding import Precoding
 
 _PROBE_STREAM = 4  # after the scenario's own four
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a link's precoder came about, for a probe that runs the method again.
+
+    Attributes:
+        observation: As the method was given it.
+        numbers: Of the batch's realisations in the run.
+        alone: For a method and a place in the batch, it sets up the work for that realisation.
+        score: What the users would receive of another precoder.
+    """
+
+    label: str
+    method: nn.Module
+    observation: Observation
+    numbers: range
+    alone: Callable[[nn.Module, int], AbstractContextManager[Callable[[], object]]]
+    score: Callable[[Precoding], Downlink]
 
 
 @dataclass(frozen=True)
@@ -39,6 +60,7 @@ class Trial:
     noise_var: float
     interferers: Interferers
     generator: torch.Generator
+    origin: Origin | None = None
 
     @classmethod
     def of(
@@ -58,6 +80,12 @@ class Trial:
             scene.channel, sent, noise_var, system.dac_bits, interferers, designed, system.band, from_others, evm
         )
         return cls(system, scene, precoding, downlink, noise_var, interferers, torch.Generator())
+
+    def origin_for(self, probe: nn.Module) -> Origin:
+        """`origin`, which only a single link has."""
+        if self.origin is None:
+            raise InputError(f"the probe {type(probe).__name__} runs a method again on a link; leave out study=cell")
+        return self.origin
 
     @property
     def radiated(self) -> Precoding:

@@ -14,10 +14,18 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from precoders.base.commands import shell_word
 from precoders.reports.figures import Drawing, abscissa, level_column, varying
 from precoders.results.rows import Row, show
 from precoders.results.settings import Settings, flatten
 from precoders.results.store import file_name
+
+_ADDRESS = "http://localhost:6006/?smoothing=0#timeseries"
+
+
+def invitation(folder: Path) -> str:
+    """How to see the curves. TensorBoard smooths by default, which would bend a rate against the SNR."""
+    return f"Curves: tensorboard --logdir {shell_word(folder)}\n  then open {_ADDRESS}"
 
 
 def event_files(
@@ -94,5 +102,14 @@ def _hparams(experiment: Settings, method: str, run: str) -> Event:
         "highest_snr_db": max(settings["snr_db"]) if isinstance(settings["snr_db"], list) else settings["snr_db"]
     }
     values |= dict.fromkeys(values.keys() & experiment["points"][0]["swept"].keys(), "swept")
+    return _hparams_event(values, f"{method}, {experiment['name']}, {run}")
+
+
+def _hparams_event(values: Settings, name: str) -> Event:
     texts = {key: show(value) for key, value in values.items()}
-    return Event(summary=summary_v2.hparams_pb(texts, trial_id=f"{method}, {experiment['name']}, {run}"))
+    return Event(summary=summary_v2.hparams_pb(texts, trial_id=name))
+
+
+def hparams_file(values: Settings, name: str) -> bytes:
+    """An event file with these settings alone. TensorBoard sets them beside the curves in the folders below it."""
+    return _encoded([_hparams_event(values, name)], time.time())

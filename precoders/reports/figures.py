@@ -24,7 +24,7 @@ from precoders.results.rows import Row, in_own_unit, is_per_user, show
 from precoders.results.settings import POWER
 from precoders.studies.series import Series
 
-_OWN_AXES = ("angle_deg", "threshold_db")
+_OWN_AXES = ("angle_deg", "threshold_db", "round")
 _MASTS = ("station_x_m", "station_y_m", "station_bearing_deg", "station_isd_m")
 _MOST_PANELS = 36
 _MOST_CDF_SNRS = 3

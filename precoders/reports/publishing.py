@@ -11,7 +11,6 @@ from pathlib import Path
 import jinja2
 import yaml
 
-from precoders.base.commands import shell_word
 from precoders.base.errors import InputError
 from precoders.reports import board, verdicts
 from precoders.reports.claims import CLAIMS
@@ -38,7 +37,7 @@ from precoders.results.rows import (
 from precoders.results.settings import CONTROL, NAMED_STAGES, Settings
 from precoders.studies.series import Series
 
-_CURVES = ("pattern_db", "median_pattern_db", "error_cdf")  # too many points for a table
+_CURVES = ("pattern_db", "median_pattern_db", "error_cdf", "round_rate")  # too many points for a table
 _NO_DEPARTURE = (
     *CONTROL,
     "experiment",
@@ -146,7 +145,7 @@ def _warn_of_idle_sweeps(manifest: Settings, rows: list[Row]) -> None:
         for key in experiment["points"][0]["swept"]:
             outcomes = defaultdict(list)
             for row in own:
-                if row.metric != "time_ms":
+                if not row.metric.endswith(("time_ms", "latency_ms")):
                     outcomes[show(row.columns.get(key))].append(row.mean)
             if len(outcomes) > 1 and len(set(map(tuple, outcomes.values()))) == 1:
                 warnings.warn(f"the sweep of {key} changed no result; check that this run uses it", stacklevel=1)
@@ -183,7 +182,7 @@ def _present(folder: Path, manifest: Settings, rows: list[Row], series: list[Ser
         print(table.text(), end="\n\n")
     for claim, setting, _, measured, verdict in claims.lines[1:] if claims else []:
         print(f"{verdict}: {claim}\n    setting:  {setting}\n    measured: {measured}")
-    print(f"Results, figures and report.html: {folder}\nCurves: tensorboard --logdir {shell_word(folder)}")
+    print(f"Results, figures and report.html: {folder}\n{board.invitation(folder)}")
 
 
 @cache
@@ -202,6 +201,8 @@ def _section(
     specs += map(FigureSpec.cdf_of, manifest.get("look", {}).get("cdf", []))
     if any(item.metric == "user_x_m" for item in series) and not any(spec.map for spec in specs):
         specs.append(FigureSpec("map", ["user_rate"], map=True))
+    if any(row.metric == "round_rate" for row in rows) and not any("round_rate" in spec.metrics for spec in specs):
+        specs.append(FigureSpec("convergence", ["round_rate"], "Rate after each round"))
     prefix = f"{experiment['name']}_" if len(manifest["experiments"]) > 1 else ""
     drawings = []
     for spec in (replace(spec, name=prefix + spec.name) for spec in specs):

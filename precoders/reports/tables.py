@@ -31,6 +31,8 @@ _DETAILS = (
     "joint_entropy",
     *(f"{name}_p{x}_db" for name in ("coupling_gain", "sir") for x in (5, 50, 95)),
     "time_ms",
+    *(f"{part}{name}" for name in ("latency_ms", "flops") for part in ("", "estimate_", "design_")),
+    "parameters",
 )
 _OF_A_STATION = ("sum_rate", "sum_rate_difference", "net_rate")
 _BESIDE = {
@@ -104,7 +106,7 @@ def detail_table(rows: list[Row], method_settings: dict[str, Settings], look: Lo
     if not rows:
         return None
     point = min((row.columns for row in rows), key=lambda columns: abs(columns["snr_db"] - 10))
-    cells = {(row.metric, row.method): f"{row.mean:z.2f}" for row in rows if row.columns == point}
+    cells = {(row.metric, row.method): f"{row.mean:{_form(row)}}" for row in rows if row.columns == point}
     methods = list(dict.fromkeys(method for _, method in cells))
     lines = [[label(metric), *(cells.get((metric, method), "") for method in methods)] for metric in _DETAILS]
     for group in NAMED_STAGES:
@@ -116,10 +118,16 @@ def detail_table(rows: list[Row], method_settings: dict[str, Settings], look: Lo
     return Table("details", f"Further metrics at {where}", [header, *(line for line in lines if any(line[1:]))])
 
 
+def _form(row: Row) -> str:
+    if row.metric.endswith("flops"):
+        return ".2e"
+    return {"ber": ".1e", "parameters": ",.0f"}.get(row.metric, "z.2f")
+
+
 def _cell(row: Row) -> str:
-    form = ".1e" if row.metric == "ber" else "z.2f"
+    form = _form(row)
     if row.low is None or row.high is None:
         return f"{row.mean:{form}}"
     if row.metric in _LOPSIDED or row.metric.startswith("median_"):
         return f"{row.mean:{form}} ({row.low:{form}} to {row.high:{form}})"
-    return f"{row.mean:z.2f} ± {row.high - row.mean:.2f}"
+    return f"{row.mean:{form}} ± {row.high - row.mean:{form}}"

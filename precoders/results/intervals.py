@@ -9,6 +9,7 @@ from scipy.special import bdtr, betaincinv, ndtri, stdtrit
 
 OUTAGES = ("sinr_outage", "worst_sinr_outage", "null_outage", "bler")
 GEOMETRIC = ("geometric_mean_rate", "geometric_mean_ratio")  # these are averaged as logarithms
+_WITHOUT_SPREAD = ("time_ms", "parameters")  # one value serves a whole batch
 _TAIL = 0.025
 _GUESSED_BER = 0.5
 
@@ -29,6 +30,8 @@ def interval(metric: str, values: Values) -> tuple[float, float, float]:
         level, margin = mean_and_margin(np.log(values))
         return math.exp(level), math.exp(level - margin), math.exp(level + margin)
     mean, margin = mean_and_margin(values)
+    if metric in _WITHOUT_SPREAD:
+        return mean, math.nan, math.nan
     if metric.endswith("_db"):
         level = 10 * math.log10(mean)
         margin = 10 / math.log(10) * margin / mean

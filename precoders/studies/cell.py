@@ -245,4 +245,6 @@ class CellStudy:
         precoding = map_tensors(lambda *values: torch.stack(values, 1), *(precoding for _, precoding in sent))
         precoding = replace(precoding, baseband=band.with_axis(precoding.baseband, -3))
         factors = shifter_errors(errors, precoding)
-        save(label, snr_db, band.with_axis(torch.stack(truths, 1), -4), precoding, None, served, factors)
+        save(
+            label, snr_db, band.with_axis(torch.stack(truths, 1), -4), precoding, served=served, shifter_errors=factors
+        )

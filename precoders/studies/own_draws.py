@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import torch
@@ -79,23 +81,13 @@ def _joined(items: list[Series]) -> Series:
     return replace(items[0], numbers=numbers, values=np.concatenate([item.values for item in items]))
 
 
-@dataclass(frozen=True)
-class _Tensors:
-    channel: Tensor
-    precoding: Precoding
-    pilots: Tensor | None
-    served: Tensor | None
-    shifter_errors: Tensor | None
-    report: Tensor | None
-
-
 class _Saved:
     """Keeps the `wanted` part of what each group saves, since a chunk has one file."""
 
     def __init__(self, is_on: bool) -> None:
         self.is_on = is_on
         self.wanted = slice(None)
-        self.parts: dict[tuple[str, float], list[_Tensors]] = defaultdict(list)
+        self.parts: dict[tuple[str, float], list[dict[str, Any]]] = defaultdict(list)
 
     def __call__(
         self,
@@ -105,23 +97,14 @@ class _Saved:
         precoding: Precoding,
         pilots: Tensor | None = None,
         served: Tensor | None = None,
-        shifter_errors: Tensor | None = None,
-        report: Tensor | None = None,
+        **more: Tensor | None,
     ) -> None:
         if self.is_on:
-            tensors = _Tensors(channel, precoding.as_sent(), pilots, served, shifter_errors, report)
-            self.parts[label, snr_db].append(map_tensors(lambda values: values[self.wanted], tensors))
+            given = {"channel": channel, "precoding": precoding.as_sent(), "pilots": pilots, "served": served, **more}
+            part = {name: map_tensors(itemgetter(self.wanted), value) for name, value in given.items()}
+            self.parts[label, snr_db].append(part)
 
     def pass_on(self, save: SaveTensors) -> None:
         for (label, snr_db), parts in self.parts.items():
-            whole = map_tensors(lambda *values: torch.cat(values), *parts)
-            save(
-                label,
-                snr_db,
-                whole.channel,
-                whole.precoding,
-                whole.pilots,
-                whole.served,
-                whole.shifter_errors,
-                whole.report,
-            )
+            by_name = {name: [part[name] for part in parts] for name in parts[0]}
+            save(label, snr_db, **{name: map_tensors(lambda *x: torch.cat(x), *each) for name, each in by_name.items()})

@@ -29,8 +29,7 @@ class SaveTensors(Protocol):
         precoding: Precoding,
         pilots: Tensor | None = None,
         served: Tensor | None = None,
-        shifter_errors: Tensor | None = None,
-        report: Tensor | None = None,
+        **more: Tensor | None,
     ) -> None: ...
 
 

@@ -1,22 +1,26 @@
 """The usual study: sound, design, transmit once, and score."""
 
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from precoders.base.batching import map_tensors
+from precoders.base.generators import reseeded
+from precoders.base.timing import clock
 from precoders.channels.scenario import BLOCK, Scene
 from precoders.methods.base import Bound, Method
 from precoders.methods.known import with_estimate
-from precoders.metrics.trial import Measurement, probed
+from precoders.metrics.downlink import Downlink
+from precoders.metrics.trial import Measurement, Origin, probed
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation, sounds_every_antenna
+from precoders.signals.precoding import Precoding
 from precoders.studies.own_draws import OwnDraws, link_group
 from precoders.studies.refining import refined
 from precoders.studies.series import Series
@@ -97,8 +101,11 @@ class SnapshotStudy:
                 precoding = setup.checked(label, precoding, count)
                 own_ms += refining_ms
             report = None if scene.report is None else scene.report.directions
-            save(label, snr_db, scene.channel, precoding, pilots, None, shifter_errors(scene.errors, precoding), report)
-            trial = setup.trial(scored, precoding, noise_var)
+            factors = shifter_errors(scene.errors, precoding)
+            save(label, snr_db, scene.channel, precoding, pilots, shifter_errors=factors, report=report)
+            trial = replace(
+                setup.trial(scored, precoding, noise_var), origin=self._origin(label, scene, start, noise_var)
+            )
             yield from ((snr_db, measurement) for measurement in probed(setup.probes, trial, setup.seed, start))
             yield snr_db, Measurement("time_ms", torch.full((count,), (shared_ms + own_ms) / count))
 
@@ -114,17 +121,29 @@ class SnapshotStudy:
         estimate, milliseconds = self._estimates[first, numbers]
         return with_estimate(observation, estimate), milliseconds
 
-    def _timed(self, work: Callable[[], Any]) -> tuple[Any, float]:
-        self._wait_for_device()
-        begun = time.perf_counter()
-        result = work()
-        self._wait_for_device()
-        return result, 1e3 * (time.perf_counter() - begun)
+    def _origin(self, label: str, scene: Scene, start: int, noise_var: float) -> Origin:
+        setup, method = self.setup, self.setup.methods[label]
 
-    def _wait_for_device(self) -> None:
-        device = torch.device(self.setup.scenario.device)
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
+        @contextmanager
+        def alone(module: nn.Module, place: int) -> Iterator[Callable[[], object]]:
+            single = map_tensors(Tensor.clone, _part(scene, 0, range(place, place + 1)))
+            given = replace(single.observation_for(module), noise_var=noise_var)
+            with reseeded([module], start + place):
+                yield lambda: refined(
+                    setup.scenario, single, module, module(given).on(setup.scenario.system), noise_var
+                )
+
+        def score(precoding: Precoding) -> Downlink:
+            return setup.trial(scene, precoding, noise_var).downlink
+
+        observation = replace(map_tensors(Tensor.clone, scene.observation_for(method)), noise_var=noise_var)
+        return Origin(label, method, observation, range(start, start + len(scene.channel)), alone, score)
+
+    def _timed(self, work: Callable[[], Any]) -> tuple[Any, float]:
+        device = self.setup.scenario.device
+        begun = clock(device)
+        result = work()
+        return result, 1e3 * (clock(device) - begun)
 
 
 def _part(blocks: Scene, first: int, numbers: range) -> Scene:

@@ -1,0 +1,4 @@
+# @package probes.cost
+# Latency, operations and parameters
+_target_: precoders.metrics.Cost
+realizations: 5

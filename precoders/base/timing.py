@@ -1,0 +1,12 @@
+"""Timing work on any device."""
+
+import time
+
+import torch
+
+
+def clock(device: torch.device | str) -> float:
+    """The time in seconds, once the device has finished what it was given."""
+    if torch.device(device).type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()

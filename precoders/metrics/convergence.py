@@ -1,0 +1,39 @@
+"""The rate of an iterative method after each of its rounds."""
+
+import itertools
+from collections.abc import Iterator
+
+import torch
+
+from precoders.base.errors import require
+from precoders.base.generators import reseeded
+from precoders.methods.base import Method
+from precoders.metrics.trial import Measurement, Probe, Trial
+from precoders.signals.validity import transmittable
+
+
+class Convergence(Probe):
+    """`round_rate`: the sum rate on the true channel of each of a method's `iterates`, before any refining slots.
+
+    Args:
+        rounds: The length of the curve. A method that ends earlier keeps its last rate.
+    """
+
+    def __init__(self, rounds: int = 30) -> None:
+        super().__init__()
+        require(rounds >= 1, "rounds", rounds, "at least 1")
+        self.rounds = rounds
+
+    def forward(self, trial: Trial) -> Iterator[Measurement]:
+        origin, system = trial.origin_for(self), trial.system
+        method, rates = origin.method, []
+        if not isinstance(method, Method) or not method.writes_iterates:
+            return
+        with reseeded([method], trial.generator.initial_seed()):
+            iterates = method.iterates(method.prepare(origin.observation), trial.noise_var)
+            for precoding in itertools.islice(iterates, self.rounds):
+                sent = transmittable(system, origin.label, precoding, len(origin.numbers))
+                rates.append(origin.score(sent).rates().sum(-1))
+        if rates:
+            rates += rates[-1:] * (self.rounds - len(rates))
+            yield Measurement("round_rate", torch.stack(rates, -1), ("round", list(range(1, self.rounds + 1))))

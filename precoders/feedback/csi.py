@@ -128,7 +128,8 @@ class FeedbackCSI(CSI):
         source = "generated clustered channels" if self._sources[0] is None else "training drops"
         basis = "as given" if self._given_miss is not None else f"on {source}"
         departure = self.codebook.departure()
-        text = f"Feedback through {type(self.codebook).__name__}: a report leaves out {self.miss:.0%} of a channel, {basis}"
+        name = type(self.codebook).__name__
+        text = f"Feedback through {name}: a report leaves out {self.miss:.0%} of a channel, {basis}"
         return text + (f". This goes past the standard, with {departure}" if departure else "")
 
     def channel_uses(self, antennas: int) -> int:

@@ -14,7 +14,7 @@ from precoders.harness.cells import is_cell, users_per_site
 from precoders.harness.words import as_list, snr_values
 from precoders.results.settings import POWER, Settings
 
-_FOLLOWING = ("snr_db", "csi.snr_db", "power_model.budget_dbm")
+_FOLLOWING = ("snr_db", "csi.snr_db", "power_model.budget_dbm", "training.snr_range_db")
 _UNSCALED = {"channel.normalize": "none", "channel.distance_m": None, "channel.range_m": None}
 
 

@@ -106,6 +106,12 @@ def closest(key: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     return next((names[name] for name in difflib.get_close_matches(key.lower(), names, 1, cutoff)), None)
 
 
+def takes_each(target: Callable[..., Any], key: str, values: list[Any]) -> bool:
+    """Whether this argument takes any one of these values, and not their list."""
+    hint = _hints(target).get(key, Any)
+    return not _fits(values, hint) and all(_fits(value, hint) for value in values)
+
+
 def _hints(target: Callable[..., Any]) -> dict[str, Any]:
     try:
         return get_type_hints(inspect.getattr_static(target, "__init__") if inspect.isclass(target) else target)

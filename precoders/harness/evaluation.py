@@ -16,7 +16,7 @@ from precoders.base.commands import override
 from precoders.base.errors import InputError
 from precoders.base.randomness import seeded_globally
 from precoders.harness import given, idle, resuming
-from precoders.harness.build import build
+from precoders.harness.build import build, closest
 from precoders.harness.cells import is_cell
 from precoders.harness.configs import Composer, Experiment, plain
 from precoders.harness.jobs import stoppable
@@ -25,8 +25,10 @@ from precoders.harness.tensors import save_tensors
 from precoders.harness.words import as_list
 from precoders.reports import publishing
 from precoders.reports.figure_spec import FigureSpec
+from precoders.reports.labels import METRICS, is_metric
 from precoders.reports.looks import Look
 from precoders.results import file_names, folders, store
+from precoders.results.repeats import TRAINING
 from precoders.results.settings import Settings
 from precoders.studies.cell import CellStudy
 from precoders.studies.series import Series
@@ -52,6 +54,7 @@ def evaluate(
     with seeded_globally("design", 0):
         plans = [[plan(settings, composer, item, modules) for _, settings in item.points] for item in experiments]
     idle.check_run(experiments, [[point for each in group for point in each.points] for group in plans])
+    _warn_of_unknown_metrics(experiments, plans, look["cdf"])
     manifest = store.new_manifest(config.title, list(map(_record, experiments, plans)), overrides=overrides, look=look)
     is_new = resuming.open_folder(folder, manifest, plans, config)
     for text in dict.fromkeys(text for group in plans for point in group for text in point.descriptions):
@@ -100,7 +103,9 @@ def _measured(planned: Plan, numbers: range, save: Callable[..., None], shows_sl
         if isinstance(point.study, CellStudy):
             point.study.progress = partial(tqdm, unit=" slots", disable=not shows_slots, leave=False)
         with seeded_globally("design", point["seed"], numbers.start):
-            yield from point.study.run(numbers.start, numbers.stop, partial(save, point.system))
+            measured = point.study.run(numbers.start, numbers.stop, partial(save, point.system))
+            own = {} if point.training is None else {TRAINING: point.training}
+            yield from (replace(item, columns=item.columns | own) for item in measured)
 
 
 def _in_order(measured: Iterable[Series], labels: list[str]) -> Iterable[Series]:
@@ -162,6 +167,19 @@ def _notes(plans: list[Plan]) -> dict[str, str]:
     for label, remark in dict.fromkeys(pair for point in plans for pair in point.hardware_notes):
         notes.setdefault(label, []).append(remark)
     return {label: ", ".join(parts) for label, parts in notes.items()}
+
+
+def _warn_of_unknown_metrics(experiments: list[Experiment], plans: list[list[Plan]], cdf: list[str]) -> None:
+    """A user's own code may measure anything, so beside it only a near miss is reported."""
+    for experiment, group in zip(experiments, plans, strict=True):
+        has_own_code = any(point.own_parts for point in group)
+        specs = [FigureSpec(**spec) for spec in _figure_specs(experiment.figures)] + list(map(FigureSpec.cdf_of, cdf))
+        for spec in specs:
+            for metric in (name for name in (*spec.metrics, spec.x_metric) if name and not is_metric(name)):
+                meant = closest(metric, METRICS, 0.85 if has_own_code else 0.6)
+                if meant or not has_own_code:
+                    remedy = f"did you mean {meant}?" if meant else "the column metric of a results.csv has the names"
+                    warnings.warn(f"figure {spec.name} names an unknown metric, {metric}; {remedy}", stacklevel=1)
 
 
 def _figure_specs(nodes: list[Any] | None) -> list[Settings]:

@@ -30,17 +30,23 @@ class Radio:
     Attributes:
         settings: Those of a run of these labels alone.
         changes: What they set, by dotted key, where that differs from the run's.
+        training: Which of their `trainings`, where they have several.
     """
 
     settings: Settings
     changes: Settings
+    training: int | None = None
+    trainings: int = 1
 
     def notes(self) -> list[str]:
         """The changes, to stand beside a label."""
         shown = {
-            key: value for key, value in self.changes.items() if key.count(".") < 2 and not key.endswith("._target_")
+            key: value
+            for key, value in self.changes.items()
+            if key.count(".") < 2 and not key.endswith(("._target_", ".checkpoint"))
         }
-        return [within_sentence(setting(key, value)) for key, value in shown.items()]
+        notes = [within_sentence(setting(key, value)) for key, value in shown.items()]
+        return notes if self.training is None else [*notes, f"{self.trainings} trainings"]
 
 
 def radios(settings: Settings, load: Callable[[str, str], Settings]) -> list[Radio]:

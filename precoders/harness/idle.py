@@ -39,17 +39,21 @@ def check_run(experiments: Sequence[Experiment], points: Sequence[Sequence[Point
         _warn_if_idle(key, lacks)
 
 
-def check_training(keys: Collection[str], settings: Settings, world: World, training: Any) -> None:
-    """Warn of the idle keys of a training. One of the user's own may read anything."""
-    if not is_ours(type(training).__module__):
+def check_training(keys: Collection[str], turns: Sequence[tuple[Settings, World, Any]]) -> None:
+    """Warn of the keys that act in none of a training's turns. One of the user's own may read anything."""
+    if not is_ours(type(turns[0][2]).__module__):
         return
+    points = [_training_point(*turn) for turn in turns]
+    for key in sorted(keys):
+        _warn_if_idle(key, [lack for point in points for lack in _lacks(key, point, {"model": point.methods})])
+
+
+def _training_point(settings: Settings, world: World, training: Any) -> Point:
     arguments = inspect.signature(type(training)).parameters
     scenario = build_scenario(settings, world) if "scenario" in arguments else None
     methods = {"model": training.networks()[0]} if "model" in arguments else {}
     uses_csi = scenario is not None or "csi" in arguments
-    point = Point(settings, world.channel, world.csi, scenario, methods, uses_csi=uses_csi)
-    for key in sorted(keys):
-        _warn_if_idle(key, list(_lacks(key, point, {"model": methods})))
+    return Point(settings, world.channel, world.csi, scenario, methods, uses_csi=uses_csi)
 
 
 def _lacks(key: str, point: Point, reach: Mapping[str, Collection[str]]) -> Iterator[Lack]:

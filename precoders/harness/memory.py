@@ -40,8 +40,8 @@ def chunk_size(settings: Settings, channel: Channel, dtype: torch.dtype, trials:
     return chunk
 
 
-def check_training(settings: Settings, channel: Channel, networks: Sequence[nn.Module] = ()) -> None:
-    """Refuse a training whose estimated memory is past `max_memory_gb`."""
+def check_training(settings: Settings, channel: Channel, networks: Sequence[nn.Module] = (), turns: int = 1) -> None:
+    """Refuse a training whose estimated memory is past `max_memory_gb`. So many settings take `turns` in it."""
     system, batch = channel.system, _size(settings, "training", "batch_size")
     weights = [value for network in networks for value in network.parameters()]
     outputs = sum(len(value) for value in weights if value.ndim > 1)
@@ -50,7 +50,7 @@ def check_training(settings: Settings, channel: Channel, networks: Sequence[nn.M
     )
     steps = _size(settings, "csi", "history") + _size(settings, "csi", "lag")
     drop = 16 * steps * system.num_subcarriers * system.num_users * system.num_rx * system.num_tx
-    needed += 2 * drop * (getattr(channel, "training_drops", None) or 0)
+    needed += 2 * turns * drop * (getattr(channel, "training_drops", None) or 0)
     drawing = _drawing_bytes(settings | {"num_realizations": BLOCK}, channel)
     if settings["model"]:
         working = 8 * _working_entries(settings | {"methods": settings["model"]}, system)

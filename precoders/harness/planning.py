@@ -22,6 +22,7 @@ from precoders.harness.hardware import Radio, radios
 from precoders.harness.memory import chunk_size
 from precoders.harness.pilot_time import check_pilot_time, check_refining
 from precoders.harness.point import Point
+from precoders.harness.repeats import for_each_training
 from precoders.harness.stages_in_use import stages_in_use
 from precoders.harness.trained import build_module, build_trained
 from precoders.harness.world import build_channel, build_scenario, build_world
@@ -64,7 +65,7 @@ class Plan:
 def plan(settings: Settings, composer: Composer, experiment: Experiment, modules: given.Modules) -> Plan:
     """Build everything that the settings name, and take out of them any optional method that cannot run."""
     places = {label: f"methods.{label}" if place else "method" for place, label in enumerate(settings["methods"])}
-    all_radios = radios(settings, composer.load)
+    all_radios = for_each_training(radios(settings, composer.load))
     plans = []
     for radio in all_radios:
         try:
@@ -177,7 +178,7 @@ def _of_one_radio(
         remarks += [
             (label, "uncoordinated") for label in methods if getattr(methods[label], "coordinate", True) is False
         ]
-    point = Point(settings, channel, world.csi, scenario, methods, study)
+    point = Point(settings, channel, world.csi, scenario, methods, study, training=radio.training)
     check_pilot_time(point)
     parts = (part for module in (channel, world.csi, *methods.values()) for part in module.modules())
     return Plan(

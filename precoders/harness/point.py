@@ -24,6 +24,7 @@ class Point:
         study: `None` in a training.
         uses_csi: False in a training that brings pilots of its own, or needs none.
         other_labels: Those of the run that have another radio.
+        training: Which of their trainings the methods have, where there are several.
     """
 
     settings: Settings
@@ -34,6 +35,7 @@ class Point:
     study: Any = None
     uses_csi: bool = True
     other_labels: frozenset[str] = frozenset()
+    training: int | None = None
 
     def __getitem__(self, key: str) -> Any:
         """The value of a dotted key, or `None`."""

@@ -1,7 +1,6 @@
-"""A training run: its folder, its config, and the command that uses the result."""
+"""A training run: its folder and its config."""
 
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,61 +10,63 @@ import torch
 import yaml
 from omegaconf import DictConfig
 
-from precoders.base.atomic import write_text
-from precoders.base.commands import command, override, shell_word
+from precoders.base.atomic import write_bytes, write_text
+from precoders.base.commands import override
 from precoders.base.errors import InputError
 from precoders.base.randomness import seeded_globally
 from precoders.channels.ports import at_ports
 from precoders.harness import idle, memory
+from precoders.harness.budgeting import budget_of
 from precoders.harness.build import build
-from precoders.harness.configs import Composer, plain, user_config_dirs
+from precoders.harness.configs import Composer
+from precoders.harness.hand_over import WORLD, evaluate_command
 from precoders.harness.jobs import stoppable
 from precoders.harness.planning import is_digital, own_parts
 from precoders.harness.resuming import was_requeued
-from precoders.harness.schema import TrainConfig
 from precoders.harness.trained import build_trained
+from precoders.harness.variants import variants
 from precoders.harness.words import typed_settings
 from precoders.harness.world import World, build_channel, build_scenario, build_world
 from precoders.learning.joint import is_trainable
 from precoders.learning.records import TRAINING, read_training
 from precoders.learning.training import Training
 from precoders.metrics.power import PowerModel
+from precoders.reports import board, training_curves
 from precoders.results.migration import completed_world
-from precoders.results.settings import Settings
+from precoders.results.settings import Settings, flatten
 from precoders.results.store import refuse_changes
 
-_WORLD = ("system", "channel", "csi", "impairments", "mismatch", "known_drift")
+_HPARAMS = "events.out.tfevents.hparams"
 _CODE = "the hash of the code of"
 
 
 def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:
     """Train the `model`, as `training._target_` does it, in `folder`."""
-    settings = plain(config, TrainConfig)
     composer = Composer()
-    if model := settings["model"]:
-        settings["model"] = composer.with_stages(model)
-    settings["csi"] = composer.with_stages(settings["csi"])
-    channel = build_channel(settings, typed_settings(list(overrides)), bool(model) and is_digital(model, "model"))
-    if model and is_digital(model, "model") and settings["csi"].get("refine_slots"):
-        raise InputError("csi.refine_slots measures through an F_RF, and this model has none; leave it out")
-    memory.check_training(settings, channel)
-    with seeded_globally("training", settings["seed"], 1):
-        world = build_world(settings, channel, choices["channel"], composer, trains=True)
-    if not model and is_trainable(world.csi):
-        raise InputError("this training has no precoder to train the CSI with; name one, as in model=rzf")
+    typed = typed_settings(list(overrides))
+    varied = variants(config, typed, composer)
+    settings = varied.settings[0]
+    worlds = [_world(each, typed, choices["channel"], composer, len(varied.settings)) for each in varied.settings]
+    world = worlds[0]
     # The sketch runs on the meta device, where a first import would make its module's tensors.
     parts = own_parts(settings)
-    memory.check_training(settings, channel, _sketch(settings, world))
-    training = _build(settings, world)
-    idle.check_training(typed_settings(list(overrides)), settings, world, training)
+    for each, its_world in zip(varied.settings, worlds, strict=True):
+        memory.check_training(each, its_world.channel, _sketch(each, its_world), len(worlds))
+    training, *others = trainings = list(map(_build, varied.settings, worlds))
+    idle.check_training(typed, list(zip(varied.settings, worlds, trainings, strict=True)))
+    if others:
+        if not isinstance(training, Training):
+            raise InputError(f"this training takes one value of {min(varied.lists)}; train once for each")
+        training.take_turns_with(others, varied.lists)
     # Under DDP every process runs this function, and the first alone writes. All refuse, or the others would wait.
     is_first = not any(int(os.environ.get(name, 0)) for name in ("LOCAL_RANK", "RANK", "SLURM_PROCID"))
-    record = _record(settings, world, parts)
+    record = _record(settings, world, parts, varied.lists)
     _check_folder(folder, record, settings["resume"] or was_requeued())
     if is_first:
-        for text in world.descriptions():
+        for text in dict.fromkeys(text for each in worlds for text in each.descriptions()):
             print(text)
         write_text(folder / TRAINING, yaml.safe_dump(record, sort_keys=False))
+        write_bytes(folder / _HPARAMS, board.hparams_file(_hyperparameters(record, choices), str(folder)))
     try:
         with stoppable(f"resume=true {override('output_dir', str(folder))}"):
             weights = training.run(folder, settings["trainer"])
@@ -74,15 +75,24 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
             raise
         raise InputError("memory ran out; lower training.batch_size, or the size of the model") from None
     if weights is not None:
-        words = _own_words(training, weights, world)
-        if model:
-            words = _method_words(choices["model"], training, weights, overrides)
-            words += _csi_words(settings["csi"], choices["csi"], weights) if is_trainable(world.csi) else []
-        words += ["channel.split=test"] if world.provenance.file_ids else []
-        words += ["csi=pilots"] if world.provenance.file_ids and choices["csi"] == "pilots" else []
-        folders = [f"--config-dir {shell_word(path)}" for path in user_config_dirs()]
-        print(f"Curves: tensorboard --logdir {shell_word(folder)}\nEvaluate with:")
-        print(" ", command("evaluate"), *folders, *dict.fromkeys(filter(None, words)))
+        for name, content in training_curves.curve_files(folder).items():
+            write_bytes(folder / name, content)
+        print(f"{board.invitation(folder)}\nEvaluate with:")
+        print(" ", evaluate_command(training, weights, varied, world, choices, overrides))
+
+
+def _world(settings: Settings, typed: Settings, channel_name: str, composer: Composer, turns: int) -> World:
+    model = settings["model"]
+    digital = bool(model) and is_digital(model, "model")
+    channel = build_channel(settings, typed, digital)
+    if digital and settings["csi"].get("refine_slots"):
+        raise InputError("csi.refine_slots measures through an F_RF, and this model has none; leave it out")
+    memory.check_training(settings, channel, turns=turns)
+    with seeded_globally("training", settings["seed"], 1):
+        world = build_world(settings, channel, channel_name, composer, trains=True)
+    if not model and is_trainable(world.csi):
+        raise InputError("this training has no precoder to train the CSI with; name one, as in model=rzf")
+    return world
 
 
 def _build(settings: Settings, world: World) -> Any:
@@ -90,8 +100,8 @@ def _build(settings: Settings, world: World) -> Any:
     context = {"channel": at_ports(world.channel), "csi": world.csi, "provenance": provenance, "seed": seed}
     if settings["model"]:
         context["model_config"] = settings["model"]
-        context["scenario"] = build_scenario(settings, world)
-        given = {"system": world.system, "power_model": PowerModel(), "provenance": None}
+        context["scenario"] = build_scenario(settings, world, getattr(torch, settings["dtype"]))
+        given = {"system": world.system, "power_model": PowerModel(**settings["power_model"]), "provenance": None}
         with seeded_globally("training", seed):
             context["model"] = build_trained(settings["model"], "model", given, warn_untrained=False)
     return build(settings["training"], "training", **context)
@@ -106,18 +116,27 @@ def _sketch(settings: Settings, world: World) -> list[torch.nn.Module]:
         return []
 
 
-def _record(settings: Settings, world: World, parts: dict[str, str]) -> Settings:
+def _record(settings: Settings, world: World, parts: dict[str, str], lists: Settings) -> Settings:
     """All that decides the weights."""
-    keys = (*_WORLD, "model") if settings["model"] else _WORLD[:4]
+    keys = (*WORLD, "model") if settings["model"] else WORLD[:4]
     record = {key: settings[key] for key in (*keys, "seed", "training")}
     record |= {"devices": settings["trainer"].get("devices"), "file": list(world.provenance.file_ids[:1])}
-    return record | {_CODE: parts}
+    if budget_of(settings) is not None:
+        record["link_budget"] = settings["link_budget"]
+    return record | ({"lists": lists} if lists else {}) | {_CODE: parts}
+
+
+def _hyperparameters(record: Settings, choices: dict[str, Any]) -> Settings:
+    values = flatten({key: value for key, value in record.items() if key not in ("lists", "file", _CODE)})
+    values = {key: value for key, value in values.items() if not key.endswith("._target_")}
+    return {group: choices[group] for group in ("model", "channel", "csi")} | values | record.get("lists", {})
 
 
 def _check_folder(folder: Path, record: Settings, resumes: bool) -> None:
     trained = [path for pattern in ("*/*.ckpt", "dlp.pt", "weights.pt") for path in folder.glob(pattern)]
     stored = read_training(folder)
-    if stored is None and (others := [*folder.glob(TRAINING), *trained]):
+    written = [path for name in (TRAINING, *training_curves.FILES) for path in folder.glob(name)]
+    if stored is None and (others := [*written, *trained]):
         name = others[0].relative_to(folder)
         raise InputError(f"{folder} has a {name} that no training wrote there; move it, or choose another output_dir")
     if stored is None or not trained:
@@ -128,31 +147,3 @@ def _check_folder(folder: Path, record: Settings, resumes: bool) -> None:
         )
     stored = {_CODE: record[_CODE]} | stored  # an older one did not record its code
     refuse_changes(completed_world(stored), completed_world(record), folder)
-
-
-def _own_words(training: Any, weights: Path, world: World) -> list[str]:
-    """For a training that builds its own networks: an estimator's, or else DLP's."""
-    if isinstance(name := getattr(training, "estimator", None), str):
-        chosen = [f"estimator={name}", override("estimator.checkpoint", str(weights))]
-        return ["method=robust", *chosen, world.provenance.overrides]
-    return ["method=dlp", override("method.checkpoint", str(weights)), world.provenance.overrides]
-
-
-def _csi_words(node: Settings, name: str, weights: Path) -> list[str]:
-    """A CSI that was trained too. The model's config may have chosen it."""
-    learned = ["csi.codebook=learned"] if node.get("codebook") == "learned" else []
-    return [f"csi={name}", *learned, override("++csi.checkpoint", str(weights))]
-
-
-def _method_words(name: str, training: Any, weights: Path, overrides: Sequence[str]) -> list[str]:
-    """The model and the world as the command line changed them."""
-    words = [f"method={name}"]
-    if not isinstance(training, Training) or is_trainable(training.learner.network):
-        words.append(override("++method.checkpoint", str(weights)))
-    for word in overrides:
-        prefix, group, rest = re.split(r"(\w+)", word, maxsplit=1)
-        if group in (*_WORLD, "calibration", "codebook") and not word.startswith("channel.split"):
-            words.append(shell_word(word))
-        elif group == "model" and rest.startswith(".") and not rest.startswith(".checkpoint="):
-            words.append(shell_word(f"{prefix}method{rest}"))
-    return words

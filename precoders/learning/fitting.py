@@ -109,6 +109,10 @@ class NumberedBatches(LightningDataModule):
         super().__init__()
         self.batches_per_epoch = batches_per_epoch
 
+    @property
+    def validation_batches(self) -> int:
+        return VALIDATION_BATCHES
+
     def batch(self, purpose: Purpose, number: int) -> Any:
         raise NotImplementedError
 
@@ -117,7 +121,7 @@ class NumberedBatches(LightningDataModule):
         return DataLoader(_Batches(self, "training", range(first, first + self.batches_per_epoch)), batch_size=None)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_Batches(self, "validation", range(VALIDATION_BATCHES)), batch_size=None)
+        return DataLoader(_Batches(self, "validation", range(self.validation_batches)), batch_size=None)
 
 
 class _Sealed:
@@ -149,7 +153,7 @@ def fit(learner: Learner, data: NumberedBatches, folder: Path, options: dict[str
     # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root, which is the working folder by default.
     if "default_root_dir" in options:
         warnings.warn("trainer.default_root_dir has no effect: everything goes to output_dir", stacklevel=1)
-    options = options | {"default_root_dir": folder}
+    options = {"log_every_n_steps": 1} | options | {"default_root_dir": folder}
     _state_tasks_per_node()
     with warnings.catch_warnings():
         for harmless in _HARMLESS:

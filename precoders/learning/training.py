@@ -19,6 +19,7 @@ from precoders.learning.fitting import VALIDATION_BATCHES, Learner, NumberedBatc
 from precoders.learning.joint import TrainedCSI, is_trainable
 from precoders.learning.model_settings import settings_record
 from precoders.learning.provenance import Provenance
+from precoders.learning.turns import share_weights
 from precoders.learning.weights import record, save_weights
 from precoders.metrics.trial import Trial
 from precoders.signals.observation import Observation
@@ -37,11 +38,13 @@ class Batch:
     Attributes:
         seed: For what a model draws itself, such as dropout.
         convert: Takes each tensor to the trainer's device and precision.
+        turn: Which of the settings it has, where several take turns.
     """
 
     draw: Callable[[], Scene]
     seed: int
     convert: Callable[[Tensor], Tensor] = lambda value: value
+    turn: int = 0
 
     @property
     def scene(self) -> Scene:
@@ -66,22 +69,34 @@ class Scenes(NumberedBatches):
         self.size = size
         self.snr_db = snr_db
         self.exact_share = exact_share
+        self.turns = [self]
+
+    @property
+    def validation_batches(self) -> int:
+        return VALIDATION_BATCHES * len(self.turns)
 
     def batch(self, purpose: Purpose, number: int) -> Batch:
+        cycle, turn = divmod(number, len(self.turns))
+        source = self.turns[turn]
         generator = seeded(purpose, self.seed, number)
-        place = float(uniform((), 0, 1, generator)) if purpose == "training" else (number + 0.5) / VALIDATION_BATCHES
-        snr_db = self.snr_db[0] + place * (self.snr_db[1] - self.snr_db[0])
-        return Batch(partial(self._scene, purpose, number, snr_db), generator.initial_seed())
+        place = float(uniform((), 0, 1, generator)) if purpose == "training" else (cycle + 0.5) / VALIDATION_BATCHES
+        snr_db = source.snr_db[0] + place * (source.snr_db[1] - source.snr_db[0])
+        is_exact = int((cycle + 1) * self.exact_share) > int(cycle * self.exact_share)
+        return Batch(partial(source._scene, purpose, number, snr_db, is_exact), generator.initial_seed(), turn=turn)
 
-    def _scene(self, purpose: Purpose, number: int, snr_db: float) -> Scene:
+    def _scene(self, purpose: Purpose, number: int, snr_db: float, is_exact: bool) -> Scene:
         scene = self.scenarios[purpose].batch(self.size, snr_db, purpose, self.seed, number)
-        if int((number + 1) * self.exact_share) > int(number * self.exact_share):
+        if is_exact:
             scene = replace(scene, observation=Observation(scene.channel.clone(), scene.observation.noise_var))
         return scene
 
 
 class MethodLearner(Learner):
-    """The method sees the observation, and the loss is minus the objective on the channel at transmission time."""
+    """The method sees the observation, and the loss is minus the objective on the channel at transmission time.
+
+    Attributes:
+        twins: The learners of any further settings, which have this one's weights.
+    """
 
     weight_decay = 0.0
 
@@ -90,6 +105,17 @@ class MethodLearner(Learner):
         self.scenario = scenario
         self.objective = objective
         self.trained_csi = TrainedCSI(scenario.csi) if is_trainable(scenario.csi) else None
+        self.twins = nn.ModuleList()
+
+    def share_weights(self) -> None:
+        for twin in self.turns[1:]:
+            share_weights(self.network, twin.network)
+            if self.trained_csi is not None:
+                share_weights(self.scenario.csi, twin.scenario.csi)
+
+    @property
+    def turns(self) -> list[Any]:
+        return [self, *self.twins]
 
     def rates(self, batch: Batch) -> Float[Tensor, "batch users"]:
         """Outside of training, the precoder is first held against the hardware."""
@@ -106,19 +132,24 @@ class MethodLearner(Learner):
         return Trial.of(system, scene, sent, noise_var).downlink.rates()
 
     def loss(self, batch: Batch) -> Float[Tensor, ""]:
-        return -self.objective.value(self.rates(batch)).mean().float()
+        learner = self.turns[batch.turn]
+        return -learner.objective.value(learner.rates(batch)).mean().float()
 
     def scores(self, batch: Batch) -> dict[str, Tensor]:
-        rates = self.rates(batch).float()
-        loss = -self.objective.value(rates).mean()
+        learner = self.turns[batch.turn]
+        rates = learner.rates(batch).float()
+        loss = -learner.objective.value(rates).mean()
         return {"loss": loss, "sum_rate": rates.sum(-1).mean(), "min_user_rate": rates.amin(-1).mean()}
 
     def converted(self, batch: Batch, convert: Callable[[Tensor], Tensor]) -> Batch:
         return replace(batch, convert=convert)
 
+    def on_fit_start(self) -> None:
+        self.share_weights()  # on another device or in another precision, each twin has got buffers of its own
+
     def on_train_epoch_start(self) -> None:
-        if self.trained_csi is not None:
-            self.trained_csi.train()
+        for learner in (each for each in self.turns if each.trained_csi is not None):
+            learner.trained_csi.train()
 
     def on_after_backward(self) -> None:
         if not all(value.grad is None or value.grad.isfinite().all() for value in self.parameters()):
@@ -169,7 +200,16 @@ class Training:
 
     def networks(self) -> list[nn.Module]:
         """What is trained."""
-        return list(self.learner.children())
+        return [part for part in (self.learner.network, self.learner.trained_csi) if part is not None]
+
+    def take_turns_with(self, others: Sequence["Training"], lists: dict[str, list[Any]]) -> None:
+        """Train on the scenarios of `others` too. The weights keep the `lists` of settings that gave them."""
+        for other in others:
+            other._try_one_batch()
+        self.data.turns += [other.data for other in others]
+        self.learner.twins += [other.learner for other in others]
+        self.learner.record["lists"] = lists
+        self.learner.share_weights()
 
     def run(self, folder: Path, options: dict[str, Any]) -> Path | None:
         """Train, going on from any `last.ckpt` in `folder`. Returns the weights' path in the first process."""
@@ -184,8 +224,7 @@ class Training:
 
     def _try_one_batch(self) -> None:
         """On a copy, so that a method that breaks the hardware's limits or has no gradient stops at once."""
-        scenario = self.learner.scenario
-        learner, data = copy.deepcopy((self.learner, self.data), _shared_sources(scenario, self.data))
+        learner, data = copy.deepcopy((self.learner, self.data), _shared_sources(self.learner, self.data))
         batch = data.batch("validation", 0)
         with torch.no_grad():
             self.data.scenarios["validation"].warn_of_weak_pilots(batch.scene, self.data.snr_db[1])
@@ -199,7 +238,9 @@ class Training:
                 raise InputError(f"no gradient reaches the parameters of {type(part).__name__}; {remedy}")
 
 
-def _shared_sources(scenario: Scenario, data: Scenes) -> dict[int, Any]:
+def _shared_sources(learner: MethodLearner, data: Scenes) -> dict[int, Any]:
     """What a trial copy shares with the training: the channels, which may be large, and a CSI that stays fixed."""
-    shared = [each.channel for each in (scenario, *data.scenarios.values())]
-    return {id(part): part for part in (*shared, *([] if is_trainable(scenario.csi) else [scenario.csi]))}
+    scenarios = [each.scenario for each in learner.turns]
+    scenarios += [each for turn in data.turns for each in turn.scenarios.values()]
+    fixed = [each.csi for each in scenarios if not is_trainable(each.csi)]
+    return {id(part): part for part in (*(each.channel for each in scenarios), *fixed)}

@@ -79,7 +79,7 @@ class Checkpoint:
             for words in (provenance.overrides, self.stored["channel"]["overrides"])
         )
         keys = {key for key in used | trained if key.startswith(_CHANNEL_KEYS) and used.get(key) != trained.get(key)}
-        keys -= _NOT_OF_ONE_SNAPSHOT
+        keys -= _NOT_OF_ONE_SNAPSHOT | self.stored.get("lists", {}).keys()
         if used.get("channel.model", "uma") in re.findall(r"\w+", trained.get("channel.model", "")):  # one of a mixture
             keys.discard("channel.model")
         if keys:
@@ -102,9 +102,14 @@ def save_weights(path: Path, method: nn.Module, training: dict[str, Any], csi: C
     write_checkpoint(path, training | _entry(method) | ({} if csi is None else {"csi": _entry(csi)}))
 
 
-def _entry(module: nn.Module) -> dict[str, Any]:
+def own_state(module: nn.Module) -> dict[str, torch.Tensor]:
+    """The tensors that a file of its weights holds."""
     lent = _lent(module)
-    state = {name: value.cpu() for name, value in module.state_dict().items() if name not in lent}
+    return {name: value for name, value in module.state_dict(keep_vars=True).items() if name not in lent}
+
+
+def _entry(module: nn.Module) -> dict[str, Any]:
+    state = {name: value.detach().cpu() for name, value in own_state(module).items()}
     return {"method": type(module).__name__, "state": state}
 
 

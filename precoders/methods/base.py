@@ -95,11 +95,8 @@ class Method(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in (
-            "solve",
-            "refine",
-            "iterates",
-        ):  # a method may have a layer of that name, which torch would leave hidden
+        # A method may have a layer of such a name, which torch would leave hidden.
+        if name in ("solve", "refine", "iterates"):
             self.__dict__[name] = value
 
     def forward(self, observation: Observation) -> Precoding:

@@ -20,11 +20,12 @@ from precoders.reports.labels import label, setting
 from precoders.reports.legends import Curves
 from precoders.reports.looks import Look, Style
 from precoders.reports.markup import literal
+from precoders.results.repeats import stacked
 from precoders.results.rows import Row, in_own_unit, is_per_user, show
 from precoders.results.settings import POWER
 from precoders.studies.series import Series
 
-_OWN_AXES = ("angle_deg", "threshold_db", "round")
+_OWN_AXES = ("angle_deg", "threshold_db", "round", "training")
 _MASTS = ("station_x_m", "station_y_m", "station_bearing_deg", "station_isd_m")
 _MOST_PANELS = 36
 _MOST_CDF_SNRS = 3
@@ -51,7 +52,7 @@ class _Figure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        return _saved(self, "png")
+        return saved(self, "png")
 
 
 def shown_columns(columns: dict[str, Any]) -> dict[str, Any]:
@@ -77,9 +78,9 @@ def abscissa(rows: list[Row]) -> str:
 
 def drawing(spec: FigureSpec, title: str, figure: Figure) -> Drawing:
     """The files of a figure."""
-    png = _saved(figure, "png")
+    png = saved(figure, "png")
     figure.set_layout_engine("none")
-    return Drawing(spec.name, spec.title or title, png, _saved(figure, "pdf"))
+    return Drawing(spec.name, spec.title or title, png, saved(figure, "pdf"))
 
 
 def plot(
@@ -92,7 +93,7 @@ def plot(
 ) -> Figure:
     """The figure that `spec` describes, from one experiment's rows, or for a CDF from its series."""
     with matplotlib.rc_context(look.settings):
-        shown = look.renamed(item for item in (series if spec.needs_values else rows) if spec.selects(item))
+        shown = look.renamed(item for item in (stacked(series) if spec.needs_values else rows) if spec.selects(item))
         draw = _maps if spec.map else _distributions if spec.cdf else _means
         figure, caption = draw(spec, Curves(spec, shown, styles, look))
         if not look.is_paper:
@@ -155,7 +156,7 @@ def _distributions(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:
         percentiles = spec.published_of(members[0].metric)
         marks.published(axes, [(name, {x: y / 100 for y, x in values.items()}) for name, values in percentiles])
     curves.add_legend(figure, shown)
-    return figure, _caption(shown, [len(item.numbers) for item in shown])
+    return figure, _caption(shown, [len(set(item.numbers)) for item in shown])
 
 
 def _maps(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:
@@ -181,7 +182,7 @@ def _maps(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:
     figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     figure.colorbar(users, ax=figure.axes, label=label("user_rate"), shrink=0.8, aspect=20 * lines)
     others = [setting(name, point[name]) for name in varying(placed) if name != level_column(point)]
-    return figure, ", ".join([*others, _caption(placed[-1:], [len(placed[-1].numbers)])])
+    return figure, ", ".join([*others, _caption(placed[-1:], [len(set(placed[-1].numbers))])])
 
 
 def _pooled(metric: str, spec: FigureSpec) -> str:
@@ -223,7 +224,8 @@ def _caption(shown: Sequence[Row | Series], counts: list[int]) -> str:
     return f"{snr}{least if least == most else f'{least} to {most}'} realisations"
 
 
-def _saved(figure: Figure, kind: str) -> bytes:
+def saved(figure: Figure, kind: str) -> bytes:
+    """The contents of its file of this kind."""
     content = io.BytesIO()
     figure.savefig(content, format=kind)
     return content.getvalue()

@@ -11,6 +11,7 @@ from precoders.results.settings import CONFIG_NAME
 _LABELS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
     "sum_rate_difference": "Difference in sum rate (bit/s/Hz)",
+    "training_sum_rate": "Sum rate of one training (bit/s/Hz)",
     "net_rate": "Net rate (bit/s/Hz)",
     "throughput_mbps": "Throughput of a station (Mbit/s)",
     "geometric_mean_rate": "Geometric mean rate (bit/s/Hz)",
@@ -144,6 +145,10 @@ _LABELS = {
     "system.num_streams": "Streams of a user",
     "system.row_spacing": "Row spacing (λ)",
 }
+_SPELLED_OUT = ("power_w", "bits", "beam_gain_db", "chosen_value", "candidate_value", "user_x_m", "user_y_m")
+_SPELLED_OUT += ("station_x_m", "station_y_m", "station_bearing_deg", "station_isd_m", "energy_efficiency_difference")
+_SETTINGS = ("csi", "scheduler", "coherence", "estimator", "tracker", "snr_db", "inr_db", "angle_deg", "threshold_db")
+METRICS = (*(name for name in _LABELS if "." not in name and name not in _SETTINGS), *_SPELLED_OUT)
 _UNITS = {"db": "dB", "dbm": "dBm", "deg": "°", "hz": "Hz", "kmh": "km/h", "w": "W", "gb": "GB", "mbps": "Mbit/s"}
 _UNITS |= {unit: unit for unit in ("m", "ms", "ns", "ps")}
 _ACRONYMS = {"snr", "sinr", "inr", "nmse", "ber", "bler", "dac", "rf", "csi", "los", "papr"}
@@ -162,6 +167,12 @@ _STAGES = {
     "RoundRobin": "round_robin",
     "SemiOrthogonal": "sus",
 }
+
+
+def is_metric(name: str) -> bool:
+    """Whether a part of this package may measure it."""
+    is_a_median = name.endswith("_db") and name.removeprefix("median_") in METRICS
+    return name in METRICS or is_a_median or bool(re.fullmatch(r"user_rate_\d+", name))
 
 
 def label(name: str) -> str:

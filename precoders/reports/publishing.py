@@ -23,6 +23,7 @@ from precoders.reports.tables import Table, detail_table, metric_table, with_fai
 from precoders.results import folders, store
 from precoders.results.merging import merged, stages
 from precoders.results.reading import of_experiment, reference, stored_series, with_differences
+from precoders.results.repeats import averaged
 from precoders.results.rows import (
     Row,
     is_of_a_cell,
@@ -68,7 +69,7 @@ def publish(folder: Path, manifest: Settings, parts: list[Series]) -> None:
     paired = with_differences(series, manifest)
     rows = summarize(paired)
     folders.write_presented(folder, {"results.csv": results_csv(rows)})
-    named = [replace(item, columns={"experiment": experiments[0]["name"]} | item.columns) for item in series]
+    named = [replace(item, columns={"experiment": experiments[0]["name"]} | item.columns) for item in averaged(series)]
     if table := verdicts.judge(CLAIMS, named, _departures(manifest)):
         folders.write_presented(folder, {"claims.csv": table_csv(table)})
     _warn_of_idle_sweeps(manifest, rows)

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from precoders.base.errors import InputError
-from precoders.results.intervals import Values, interval, median_interval, quantile_interval
+from precoders.results.intervals import OUTAGES, Values, interval, mean_and_margin, median_interval, quantile_interval
+from precoders.results.repeats import TRAINING, by_label, without_training
 from precoders.studies.series import Series
 
 HEADER = ("method", "snr_db", "metric", "mean", "ci_low", "ci_high", "n")
@@ -56,17 +57,28 @@ def joined(parts: Iterable[Series]) -> list[Series]:
 
 
 def differences(series: list[Series], references: dict[str | None, str]) -> Iterator[Series]:
-    """Each method less its experiment's reference, realisation by realisation."""
+    """Each method less its experiment's reference, realisation by realisation, and training by training."""
+
+    def key(item: Series, method: str) -> tuple[str, str, str]:
+        return method, item.metric, json.dumps(without_training(item.columns), sort_keys=True)
+
     paired = [item for item in series if item.metric in PAIRED and item.axis is None]
-    lookup = {(item.method, item.metric, json.dumps(item.columns, sort_keys=True)): item for item in paired}
-    for (method, metric, columns), item in lookup.items():
+    lookup = defaultdict(list)
+    for item in paired:
+        lookup[key(item, item.method)].append(item)
+    for item in paired:
         reference = references[item.columns.get("experiment")]
-        if method != reference and (other := lookup.get((reference, metric, columns))):
-            numbers, mine, theirs = np.intersect1d(item.numbers, other.numbers, return_indices=True)
-            name, values = f"{metric}_difference", item.values[mine] - other.values[theirs]
-            if metric == "geometric_mean_rate":
-                name, values = "geometric_mean_ratio", item.values[mine] / other.values[theirs]
-            yield replace(item, metric=name, numbers=numbers, values=values)
+        for other in lookup[key(item, reference)] if item.method != reference else ():
+            if len({each.columns[TRAINING] for each in (item, other) if TRAINING in each.columns}) < 2:
+                yield _difference(item, other)
+
+
+def _difference(item: Series, other: Series) -> Series:
+    numbers, mine, theirs = np.intersect1d(item.numbers, other.numbers, return_indices=True)
+    name, values = f"{item.metric}_difference", item.values[mine] - other.values[theirs]
+    if item.metric == "geometric_mean_rate":
+        name, values = "geometric_mean_ratio", item.values[mine] / other.values[theirs]
+    return replace(item, metric=name, columns=item.columns | other.columns, numbers=numbers, values=values)
 
 
 def summarize(series: Iterable[Series]) -> list[Row]:
@@ -87,7 +99,23 @@ def summarize(series: Iterable[Series]) -> list[Row]:
         rows += _rows(item, item.metric, partial(interval, item.metric))
         if item.metric.endswith("_db") and f"median_{item.metric}" not in measured:
             rows += _rows(item, f"median_{item.metric}", _median_level)
-    return rows
+    apart = [row for row in rows if row.metric == "sum_rate" and TRAINING in row.columns]
+    return [*map(_of_all_trainings, by_label(rows)), *(replace(row, metric="training_sum_rate") for row in apart)]
+
+
+def _of_all_trainings(rows: list[Row]) -> Row:
+    """The mean of their centres. Each side of its interval joins that of the realisations with the trainings' own."""
+    first = rows[0]
+    if len(rows) == 1:
+        return first
+    centre, spread = mean_and_margin(np.array([row.mean for row in rows]))
+    if any(row.low is None for row in rows):
+        return replace(first, mean=centre, low=None, high=None)
+    below, above = abs(np.array([(row.low, row.high) for row in rows]).mean(0) - centre)
+    low, high = centre - math.hypot(below, spread), centre + math.hypot(above, spread)
+    if first.metric in (*OUTAGES, "ber"):
+        low, high = max(low, 0), min(high, 1)
+    return replace(first, mean=centre, low=low, high=high)
 
 
 def is_per_user(item: Series) -> bool:

@@ -1,0 +1,18 @@
+"""One set of weights, trained on several systems or channels in turn."""
+
+from torch import nn
+
+from precoders.base.errors import InputError
+from precoders.learning.weights import own_state
+
+
+def share_weights(source: nn.Module, twin: nn.Module) -> None:
+    """Give `twin` the very tensors that the weights file of `source` will hold."""
+    state = own_state(source)
+    shapes, others = ({key: list(value.shape) for key, value in x.items()} for x in (state, own_state(twin)))
+    for key in (key for key in shapes | others if shapes.get(key) != others.get(key)):
+        raise InputError(
+            f"{type(source).__name__} cannot train on these lists: its {key} is {shapes.get(key, 'absent')} for one "
+            f"entry and {others.get(key, 'absent')} for another; train once for each, with train.py -m"
+        )
+    twin.load_state_dict(state, strict=False, assign=True)

@@ -1,0 +1,55 @@
+"""A training's logs as a table and a figure."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import SCALARS, EventAccumulator
+
+from precoders.reports.figures import saved
+from precoders.reports.labels import label
+from precoders.reports.looks import Look
+from precoders.results.rows import table_csv
+
+FILES = ("curves.csv", "curves.png")
+_PARTS = {"train": ("Training batch", "0.65", ""), "val": ("Validation", "#0072B2", "o")}  # name, colour and marker
+Curves = dict[tuple[str, str], dict[int, float]]  # by network and tag, the value at each step
+
+
+def curve_files(folder: Path) -> dict[str, bytes]:
+    """The contents of `FILES`, for the training in `folder`. One that logged nothing has none."""
+    curves = _logged(folder)
+    if not curves:
+        return {}
+    lines = [(*key, step, value) for key, curve in curves.items() for step, value in curve.items()]
+    table = table_csv([("network", "metric", "step", "value"), *lines])
+    with matplotlib.rc_context(Look().settings):
+        return dict(zip(FILES, (table, saved(_plot(curves), "png")), strict=True))
+
+
+def _logged(folder: Path) -> Curves:
+    """Where a resumed training has repeated a step, its later value counts."""
+    curves = {}
+    for network in sorted({path.parent for path in folder.glob("*/events.out.tfevents.*")}):
+        events = EventAccumulator(str(network), {SCALARS: 0}, purge_orphaned_data=False).Reload()
+        for tag in (tag for tag in events.Tags()[SCALARS] if tag.partition("/")[0] in _PARTS):
+            values = {event.step + 1: float(f"{event.value:.7g}") for event in events.Scalars(tag)}
+            curves[network.name, tag] = dict(sorted(values.items()))
+    return curves
+
+
+def _plot(curves: Curves) -> Figure:
+    panels = defaultdict(list)
+    for (network, tag), curve in curves.items():
+        part, _, metric = tag.partition("/")
+        panels[network, metric].append((_PARTS[part], curve))
+    lines, columns, size = Look().grid(len(panels))
+    figure = Figure(size, layout="constrained")
+    for place, ((network, metric), members) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(lines, columns, place, title=network, xlabel="Step", ylabel=label(metric))
+        for (name, color, marker), curve in members:
+            axes.plot(list(curve), list(curve.values()), color=color, marker=marker, label=name)
+        axes.grid(color="0.9")
+        axes.legend(frameon=False)
+    return figure

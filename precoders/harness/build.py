@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hydra.utils import get_object
+from torch import nn
 
 from precoders.base.errors import InputError, SettingError
 from precoders.harness.fingerprints import is_ours
@@ -42,7 +43,8 @@ def build(node: dict[str, Any], where: str, target: Callable[..., Any] | None = 
     arguments = dict(node)
     name = arguments.pop("_target_", None)
     target = target or imported(name, where)
-    parameters = inspect.signature(target).parameters
+    has_no_constructor = inspect.isclass(target) and inspect.getattr_static(target, "__init__") is nn.Module.__init__
+    parameters = {} if has_no_constructor else inspect.signature(target).parameters
     hints = _hints(target)
     open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     is_own = not is_ours(getattr(target, "__module__", ""))

@@ -40,12 +40,8 @@ class Radio:
 
     def notes(self) -> list[str]:
         """The changes, to stand beside a label."""
-        shown = {
-            key: value
-            for key, value in self.changes.items()
-            if key.count(".") < 2 and not key.endswith(("._target_", ".checkpoint"))
-        }
-        notes = [within_sentence(setting(key, value)) for key, value in shown.items()]
+        shown = [key for key in self.changes if key.count(".") < 2 and not key.endswith(("._target_", ".checkpoint"))]
+        notes = [within_sentence(setting(key, self.changes[key])) for key in shown]
         return notes if self.training is None else [*notes, f"{self.trainings} trainings"]
 
 

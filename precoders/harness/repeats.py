@@ -78,7 +78,8 @@ def _paths(checkpoint: object) -> list[object]:
         return paths
     if not isinstance(checkpoint, str) or "*" not in checkpoint or Path(checkpoint).expanduser().exists():
         return [checkpoint]
-    pattern = "*".join(map(glob.escape, str(Path(checkpoint).expanduser()).split("*")))
-    if not (found := sorted(glob.glob(pattern))):
+    path = Path(checkpoint).expanduser()
+    pattern = "*".join(map(glob.escape, str(path.relative_to(path.anchor)).split("*")))
+    if not (found := sorted(map(str, Path(path.anchor).glob(pattern)))):
         raise InputError(f"checkpoint {checkpoint} matches no file; give the weights that train.py wrote")
     return [*found]

@@ -204,12 +204,12 @@ class Training:
 
     def take_turns_with(self, others: Sequence["Training"], lists: dict[str, list[Any]]) -> None:
         """Train on the scenarios of `others` too. The weights keep the `lists` of settings that gave them."""
-        for other in others:
-            other._try_one_batch()
         self.data.turns += [other.data for other in others]
         self.learner.twins += [other.learner for other in others]
         self.learner.record["lists"] = lists
         self.learner.share_weights()
+        for other in others:
+            other._try_one_batch()
 
     def run(self, folder: Path, options: dict[str, Any]) -> Path | None:
         """Train, going on from any `last.ckpt` in `folder`. Returns the weights' path in the first process."""

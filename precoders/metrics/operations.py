@@ -22,7 +22,7 @@ _FREE = {
     *("complex", "_conj_physical", "conj_physical", "neg", "sign", "clamp", "clamp_min", "clamp_max", "relu"),
     *("max", "min", "amax", "amin", "maximum", "minimum", "sort", "topk", "median", "nan_to_num", "nonzero"),
     *("_local_scalar_dense", "equal", "_linalg_check_errors", "lift_fresh", "unsafe_split", "uniform", "normal"),
-    *("squeeze", "unsqueeze", "transpose", "t", "resize", "set"),
+    *("squeeze", "unsqueeze", "transpose", "t", "resize", "set", "detach"),
 }
 
 

@@ -145,8 +145,11 @@ _LABELS = {
     "system.num_streams": "Streams of a user",
     "system.row_spacing": "Row spacing (λ)",
 }
-_SPELLED_OUT = ("power_w", "bits", "beam_gain_db", "chosen_value", "candidate_value", "user_x_m", "user_y_m")
-_SPELLED_OUT += ("station_x_m", "station_y_m", "station_bearing_deg", "station_isd_m", "energy_efficiency_difference")
+_SPELLED_OUT = (  # the metrics that need no entry above
+    *("power_w", "bits", "beam_gain_db", "chosen_value", "candidate_value", "energy_efficiency_difference"),
+    *("iterations", "converged", "predicted_rate", "active_links", "active_chains", "power_share"),
+    *("user_x_m", "user_y_m", "station_x_m", "station_y_m", "station_bearing_deg", "station_isd_m"),
+)
 _SETTINGS = ("csi", "scheduler", "coherence", "estimator", "tracker", "snr_db", "inr_db", "angle_deg", "threshold_db")
 METRICS = (*(name for name in _LABELS if "." not in name and name not in _SETTINGS), *_SPELLED_OUT)
 _UNITS = {"db": "dB", "dbm": "dBm", "deg": "°", "hz": "Hz", "kmh": "km/h", "w": "W", "gb": "GB", "mbps": "Mbit/s"}

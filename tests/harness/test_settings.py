@@ -102,3 +102,8 @@ def test_the_timer_waits_for_the_configured_device(monkeypatch):
     monkeypatch.setattr(torch.accelerator, "synchronize", waited.append)
     SnapshotStudy(SimpleNamespace(scenario=SimpleNamespace(device="cuda:1")))._timed(lambda: waited.append("work"))
     assert waited == [torch.device("cuda:1"), "work", torch.device("cuda:1")]
+
+
+def test_a_key_for_a_module_without_a_constructor_is_named(evaluate):
+    with pytest.raises(InputError, match=r"mismatch\.speeds is unknown, since NoMismatch has no settings"):
+        evaluate("experiment=tracking", "mismatch=none")

@@ -17,7 +17,7 @@ SEEN = []
 class Witness(p.Method):
     """Notes what it is trained on. Its weights fit any system."""
 
-    def __init__(self, system: p.System) -> None:
+    def __init__(self, system: p.System, **of_rzf) -> None:
         super().__init__(system)
         self.tilt = torch.nn.Parameter(torch.zeros(()))
         self.register_buffer("calls", torch.zeros(()))
@@ -33,10 +33,16 @@ class Witness(p.Method):
         return p.Precoding(torch.eye(users).to(analog).expand(len(analog), -1, -1) / users**0.5, analog)
 
 
+class Sized(Witness):
+    def __init__(self, system: p.System, **of_rzf) -> None:
+        super().__init__(system)
+        self.shift = torch.nn.Parameter(torch.zeros(system.num_tx, 1))
+
+
 @pytest.fixture
 def witness(train):
     SEEN.clear()
-    model = ["model=rzf", "~model", f"+model={{_target_:{HERE}.Witness}}", "csi=perfect", "mismatch=none"]
+    model = ["model=rzf", f"model._target_={HERE}.Witness", "csi=perfect", "mismatch=none"]
     return lambda *words, **options: train(*model, *BRIEF, *words, **options)
 
 
@@ -83,7 +89,7 @@ def test_a_link_budget_sets_the_noise_and_the_path_loss(witness):
 def test_a_training_under_a_budget_is_evaluated_and_resumed_under_it(train, tmp_path, capsys):
     train(*UNFOLDED, "link_budget.tx_power_dbm=46")
     words = printed_words(capsys.readouterr().out)[2:]
-    run = p.evaluate(*words, "num_realizations=4", "figures=[]", f"output_dir={tmp_path}/run")
+    run = p.runs.evaluate(*words, "num_realizations=4", "figures=[]", f"output_dir={tmp_path}/run")
     assert set(run.results["link_budget.tx_power_dbm"]) == {46}
     with pytest.raises(p.InputError, match="resume=true needs the settings"):
         train(*UNFOLDED, "link_budget.tx_power_dbm=46", "link_budget.shadowing_db=3", "resume=true")
@@ -97,8 +103,8 @@ def test_a_training_under_a_budget_is_evaluated_and_resumed_under_it(train, tmp_
         (["model=unfolded", "link_budget.tx_power_dbm=40", "training.snr_range_db=[0,9]"], "follows from the link"),
         (["model=unfolded", "system.num_users=[2,x]"], "system.num_users must be a whole number"),
         (
-            ["model=rzf", "~model", "+model={_target_:tests.learning.test_training.Gain}", "system.num_tx=[16,32]"],
-            r"Gain cannot train on these lists: its shift is \[16, 1\] for one entry and \[32, 1\]",
+            ["model=rzf", f"model._target_={HERE}.Sized", "system.num_tx=[16,32]"],
+            r"Sized cannot train on these lists: its shift is \[16, 1\] for one entry and \[32, 1\]",
         ),
     ],
 )

@@ -76,7 +76,7 @@ class Known(p.Method):
 def test_the_cost_is_that_of_one_realisation_with_the_estimate_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(cost, "clock", lambda device: Known.now)
     words = [*BRIEF, "csi=perfect", "mismatch=none", "probe=cost", "probes.cost.realizations=3", "method=known"]
-    run = p.evaluate(*words, "chunk_size=2", f"output_dir={tmp_path}/a", methods={"known": Known})
+    run = p.runs.evaluate(*words, "chunk_size=2", f"output_dir={tmp_path}/a", methods={"known": Known})
     found = means(run, "known")
     assert [found[f"{part}latency_ms"] for part in ("", "estimate_", "design_")] == pytest.approx([10, 3, 7])
     assert found["estimate_flops"] == 2 * 4 * 5 * 6
@@ -86,7 +86,7 @@ def test_the_cost_is_that_of_one_realisation_with_the_estimate_apart(tmp_path, m
     assert table.n["flops"] == 3
     assert table.ci_low[["time_ms", "parameters"]].isna().all()
     with pytest.warns(UserWarning, match="flops of known leave out these operations: linalg_matrix_exp"):
-        p.evaluate(*words, f"output_dir={tmp_path}/b", methods={"known": lambda system: Known(system, odd=True)})
+        p.runs.evaluate(*words, f"output_dir={tmp_path}/b", methods={"known": lambda system: Known(system, odd=True)})
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ class Steps(p.Method):
 
 def test_a_method_that_yields_its_iterates_gets_a_curve_and_sends_the_last(tmp_path):
     words = [*BRIEF, "method=steps", "compare=mrt", "probe=convergence", "probes.convergence.rounds=5"]
-    run = p.evaluate(*words, f"output_dir={tmp_path}/run", methods={"steps": Steps})
+    run = p.runs.evaluate(*words, f"output_dir={tmp_path}/run", methods={"steps": Steps})
     curve = run.results[run.results.metric == "round_rate"]
     assert list(curve["round"]) == [1, 2, 3, 4, 5]
     assert set(curve.method) == {"steps"}
@@ -146,4 +146,6 @@ def test_an_estimate_of_the_wrong_shape_is_named_with_the_right_one(tmp_path, ch
             return self.complete(next(self.iterates(estimate, noise_var)), change(estimate.matrix), noise_var)
 
     with pytest.raises(p.InputError, match=message):
-        p.evaluate(*BRIEF, "system.num_rx=2", "method=wrong", f"output_dir={tmp_path}/run", methods={"wrong": Wrong})
+        p.runs.evaluate(
+            *BRIEF, "system.num_rx=2", "method=wrong", f"output_dir={tmp_path}/run", methods={"wrong": Wrong}
+        )

@@ -28,9 +28,10 @@ def test_a_mistyped_metric_is_reported_before_the_run(evaluate, monkeypatch, wor
 @pytest.mark.parametrize(
     "words",
     [
-        ["compare=[dbp,robust]", "csi=pilots", "estimator=bayes", "csi.history=2", "probe=[cost,convergence,ber]"],
+        ["compare=[dbp,robust]", "csi=pilots", "estimator=bayes", "csi.history=2", "probe=[cost,convergence]"],
         ["experiment=fig1_spacing", "compare=[]"],
-        ["study=sounding", "csi=pilots", "study.num_steps=4"],
+        ["experiment=tracking", "csi.history=4", "study.warm_up=2", "study.validation_realizations=1"],
+        ["experiment=fig6_ber", "compare=[]", "system.num_rf=16"],
         ["study=cell", "method=rzf", "study.num_slots=2", "channel=3gpp", "study.num_sectors=3", "study.pool_size=6"],
     ],
 )

@@ -51,7 +51,7 @@ def test_a_pattern_makes_the_trainings_one_label(train, evaluate, rows, tmp_path
     assert float(row["ci_high"]) > np.mean([float(each["ci_high"]) for each in alone])
     assert len(rows(folder, metric="sum_rate_difference")) == 1
     assert "unfolded (2 trainings)" in (folder / "report.html").read_text(encoding="utf-8")
-    assert len(p.load(folder).figure(cdf=True).axes) == 1
+    assert len(p.runs.load(folder).figure(cdf=True).axes) == 1
     listed = evaluate(*WORLD, f"method.checkpoint=[{files[0]},{files[1]}]", name="listed")
     assert float(rows(listed, metric="sum_rate")[0]["ci_high"]) == pytest.approx(float(row["ci_high"]))
 

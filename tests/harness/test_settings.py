@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import precoders as p
+from precoders.base.errors import InputError
 from precoders.studies.snapshot import SnapshotStudy
 from tests import processes
 

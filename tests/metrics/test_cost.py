@@ -63,7 +63,7 @@ class Known(p.Method):
     def estimate(self, observation):
         Known.now += 0.003
         torch.ones(4, 5) @ torch.ones(5, 6)
-        return p.Estimate(observation.channel, torch.zeros(()))
+        return p.Estimate(observation.sounding, torch.zeros(()))
 
     def design(self, estimate, noise_var):
         Known.now += 0.007

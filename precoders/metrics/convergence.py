@@ -1,6 +1,7 @@
 """The rate of an iterative method after each of its rounds."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -28,6 +29,7 @@ class Convergence(Probe):
         origin, system = trial.origin_for(self), trial.system
         method, rates = origin.method, []
         if not isinstance(method, Method) or not method.writes_iterates:
+            warnings.warn(f"{origin.label} has no `iterates`, so it gets no curve of its rounds", stacklevel=1)
             return
         with reseeded([method], trial.generator.initial_seed()):
             iterates = method.iterates(method.prepare(origin.observation), trial.noise_var)

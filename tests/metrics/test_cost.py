@@ -113,7 +113,8 @@ class Steps(p.Method):
 
 def test_a_method_that_yields_its_iterates_gets_a_curve_and_sends_the_last(tmp_path):
     words = [*BRIEF, "method=steps", "compare=mrt", "probe=convergence", "probes.convergence.rounds=5"]
-    run = p.runs.evaluate(*words, f"output_dir={tmp_path}/run", methods={"steps": Steps})
+    with pytest.warns(UserWarning, match="mrt has no `iterates`"):
+        run = p.runs.evaluate(*words, f"output_dir={tmp_path}/run", methods={"steps": Steps})
     curve = run.results[run.results.metric == "round_rate"]
     assert list(curve["round"]) == [1, 2, 3, 4, 5]
     assert set(curve.method) == {"steps"}

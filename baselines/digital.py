@@ -99,6 +99,5 @@ class DigitalWMMSE(Method):
         return self.complete(within_limits(self.system, precoder, believed, noise_var, weights), prepared, noise_var)
 
     def iterates(self, prepared: Estimate, noise_var: float) -> Iterator[Precoding]:
-        return stopped_early(
-            self, "solver.iterations" if isinstance(self.solver, WMMSE) else "solver.steps", prepared, noise_var
-        )
+        rounds = "solver.iterations" if isinstance(self.solver, WMMSE) else "solver.steps"
+        return stopped_early(self, rounds, prepared, noise_var)

@@ -52,7 +52,8 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
     parts = own_parts(settings)
     for each, its_world in zip(varied.settings, worlds, strict=True):
         memory.check_training(each, its_world.channel, _sketch(each, its_world), len(worlds))
-    training, *others = trainings = list(map(_build, varied.settings, worlds))
+    trainings = list(map(_build, varied.settings, worlds))
+    training, *others = trainings
     idle.check_training(typed, list(zip(varied.settings, worlds, trainings, strict=True)))
     if others:
         if not isinstance(training, Training):

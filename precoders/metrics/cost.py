@@ -14,10 +14,8 @@ from precoders.methods.base import Method
 from precoders.metrics.operations import OperationCounter
 from precoders.metrics.trial import Measurement, Origin, Probe, Trial
 
-_TIMES, _COUNTS = (
-    ("latency_ms", "estimate_latency_ms", "design_latency_ms"),
-    ("flops", "estimate_flops", "design_flops"),
-)
+_TIMES = ("latency_ms", "estimate_latency_ms", "design_latency_ms")
+_COUNTS = ("flops", "estimate_flops", "design_flops")
 
 
 class Cost(Probe):

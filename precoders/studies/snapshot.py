@@ -103,9 +103,8 @@ class SnapshotStudy:
             report = None if scene.report is None else scene.report.directions
             factors = shifter_errors(scene.errors, precoding)
             save(label, snr_db, scene.channel, precoding, pilots, shifter_errors=factors, report=report)
-            trial = replace(
-                setup.trial(scored, precoding, noise_var), origin=self._origin(label, scene, start, noise_var)
-            )
+            origin = self._origin(label, scene, start, noise_var)
+            trial = replace(setup.trial(scored, precoding, noise_var), origin=origin)
             yield from ((snr_db, measurement) for measurement in probed(setup.probes, trial, setup.seed, start))
             yield snr_db, Measurement("time_ms", torch.full((count,), (shared_ms + own_ms) / count))
 
@@ -128,10 +127,12 @@ class SnapshotStudy:
         def alone(module: nn.Module, place: int) -> Iterator[Callable[[], object]]:
             single = map_tensors(Tensor.clone, _part(scene, 0, range(place, place + 1)))
             given = replace(single.observation_for(module), noise_var=noise_var)
+
+            def work() -> object:
+                return refined(setup.scenario, single, module, module(given).on(setup.scenario.system), noise_var)
+
             with reseeded([module], start + place):
-                yield lambda: refined(
-                    setup.scenario, single, module, module(given).on(setup.scenario.system), noise_var
-                )
+                yield work
 
         def score(precoding: Precoding) -> Downlink:
             return setup.trial(scene, precoding, noise_var).downlink

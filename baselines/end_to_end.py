@@ -36,8 +36,9 @@ class EndToEnd(Method):
     """A digital precoder that is trained together with the pilots and the words of `codebook=learned`.
 
     It follows Sohrabi, Attiah and Yu, *Deep Learning for Distributed Channel Feedback and Multiuser Precoding in FDD
-    Massive MIMO*. As there, it reads the reported directions and no gains. One network says what those leave out on
-    each beam, and another weighs the streams. Regularised zero forcing follows, so the weights serve any sizes.
+    Massive MIMO*. As there, it reads each user's direction and no gain; with several streams, the gains only choose the
+    modes. One network says what those leave out on each beam, and another weighs the streams. Regularised zero forcing
+    follows, so the weights serve any sizes.
 
     Args:
         checkpoint: A `weights.pt` from `train.py`. `None` takes the weights that were trained with the run's CSI,

@@ -20,5 +20,5 @@ class PhaseCodebook(precoders.FeedbackCodebook):
     def decode(self, indices: Tensor) -> Tensor:
         return torch.exp(1j * self.step * indices.double())
 
-    def bits(self, indices: Tensor) -> Tensor:
-        return torch.full((len(indices),), self.phase_bits * indices[0].numel())
+    def bits(self, indices: Tensor) -> int:
+        return self.phase_bits * indices[0].numel()

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from precoders.base.errors import InputError
 from precoders.radio.system import System
 
 Directions = Complex[Tensor, "users subbands tx streams"]
@@ -53,15 +54,15 @@ class FeedbackCodebook(nn.Module):
 
     def encode(self, wanted: Directions, noise_var: float, generator: torch.Generator) -> Any:
         """The indices, as a tensor or a dataclass of tensors, each with the users as its first axis."""
-        raise NotImplementedError
+        raise self._lacks("encode")
 
     def decode(self, indices: Any) -> Directions:
         """The directions. Their scale does not matter."""
-        raise NotImplementedError
+        raise self._lacks("decode")
 
-    def bits(self, indices: Any) -> Float[Tensor, " users"]:
-        """The size of each user's indices."""
-        raise NotImplementedError
+    def bits(self, indices: Any) -> Float[Tensor, " users"] | float:
+        """The size of each user's indices, or one number for all."""
+        raise self._lacks("bits")
 
     def channel_uses(self) -> int:
         """Of the downlink pilots for one report. A hybrid shows its ports a few beams at a time, in as many uses."""
@@ -70,3 +71,6 @@ class FeedbackCodebook(nn.Module):
     def departure(self) -> str | None:
         """Where it goes past a standard that it follows, in words."""
         return None
+
+    def _lacks(self, name: str) -> InputError:
+        return InputError(f"{type(self).__name__} has no {name}; a codebook writes encode, decode and bits")

@@ -1,6 +1,6 @@
 """CSI from the users' reports, as in a system with frequency-division duplex."""
 
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from precoders.base.batching import map_tensors
 from precoders.base.commands import command
 from precoders.base.errors import InputError, require
 from precoders.base.linalg import inverse_root, power
-from precoders.base.randomness import seeded
+from precoders.base.randomness import complex_normal, seeded
 from precoders.channels.generated import ClusteredChannel
 from precoders.feedback.codebook import FeedbackCodebook
 from precoders.feedback.etype2 import EType2Codebook
@@ -96,13 +96,18 @@ class FeedbackCSI(CSI):
         self.coherence = coherence
         self.follows_snr = self.codebook.follows_snr
         self._given_miss = miss
+        self._learned_miss: float | None = None
         self._sources = [None if channel is None else channel.unscored()]  # in a list, or it would be a submodule
         if checkpoint not in (None, UNTRAINED):
             require(is_trainable(self), "checkpoint", checkpoint, "null for a codebook without weights")
+            if provenance and codebook == "learned":  # an error names the training that would fit
+                words = f"codebook=learned csi.bits={bits} csi.num_pilots={num_pilots} {provenance.overrides}"
+                provenance = replace(provenance, overrides=words)
             load_weights(self, str(checkpoint), provenance)
         elif codebook == "learned" and checkpoint is None:
             load_weights(self, _fitting_weights(system, bits, num_pilots, provenance), provenance)
-        elif isinstance(self.codebook, LearnedCodebook) and codebook == "learned":
+        elif codebook == "learned":
+            assert isinstance(self.codebook, LearnedCodebook)
             generator = seeded("training", 0, 0, 3)
             users = self._training_users(-(-_STARTING_USERS // system.num_users), generator)
             self.codebook.start_from(users[:, 0, 0], generator)
@@ -110,26 +115,33 @@ class FeedbackCSI(CSI):
     def train(self, mode: bool = True) -> Self:
         """A training calls this in each epoch, and the miss then follows the codebook."""
         if is_trainable(self):
-            vars(self).pop("miss", None)
+            self._learned_miss = None
         return super().train(mode)
 
-    @cached_property
-    def miss(self) -> float:
-        """As it was given or learned."""
+    def expected_miss(self) -> float:
+        """`miss`, as it was given or learned. A codebook that hears the downlink's noise has it learned at 10 dB."""
         if self._given_miss is not None:
             return self._given_miss
-        generator = seeded("training", 0, 0, 2)
-        channel = self._training_users(_TRAINING_DROPS, generator)
-        with torch.no_grad():
-            return float(missed(channel, self._reports(channel, _TRAINING_NOISE_VAR, generator).directions).mean())
+        if self._learned_miss is None:
+            generator = seeded("training", 0, 0, 2)
+            channel = self._training_users(_TRAINING_DROPS, generator)
+            known = channel
+            if self.nmse is not None:
+                known = channel + self.nmse**0.5 * complex_normal(channel.shape, generator).to(channel)
+            with torch.no_grad():
+                reports = self._reports(known, _TRAINING_NOISE_VAR, generator)
+            self._learned_miss = float(missed(channel, reports.directions).mean())
+        return self._learned_miss
 
     def describe(self) -> str:
         """The codebook, and what the station expects it to leave out."""
         source = "generated clustered channels" if self._sources[0] is None else "training drops"
-        basis = "as given" if self._given_miss is not None else f"on {source}"
+        learned = f"on {source} at 10 dB" if self.follows_snr else f"on {source}"
+        basis = "as given" if self._given_miss is not None else learned
         departure = self.codebook.departure()
         name = type(self.codebook).__name__
-        text = f"Feedback through {name}: a report leaves out {self.miss:.0%} of a channel, {basis}"
+        text = f"Feedback through {name}: a report leaves out {self.expected_miss():.0%} of a channel, {basis}"
+        text += ". Only the estimator bayes allows for that; any other takes the report as it is"
         return text + (f". This goes past the standard, with {departure}" if departure else "")
 
     def channel_uses(self, antennas: int) -> int:
@@ -166,7 +178,7 @@ class FeedbackCSI(CSI):
         directions, gains = (band.without_axis(x.transpose(1, 2), 1) for x in (reports.directions, reports.gains))
         rows = (directions * gains[..., None, :]).mH
         received = nn.functional.pad(rows, (0, 0, 0, snapshots.shape[-2] - rows.shape[-2]))
-        report = Report(directions, reports.bits, self.miss)
+        report = Report(directions, reports.bits, self.expected_miss())
         sounded = Sounded(received[:, None], level * ~band.shared(is_own, -2), report=report)
         return map_tensors(lambda values: values[wanted.start : wanted.stop], sounded)
 

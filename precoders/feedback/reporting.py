@@ -42,7 +42,7 @@ def reported(
         indices, best = choose(is_better, trial, indices), choose(is_better, latest, best)
     directions = unit_columns(best)
     gains = _quantized(power(channel @ directions.detach()).sum(-2)).sqrt()
-    return Reports(directions, gains, codebook.bits(indices).double())
+    return Reports(directions, gains, _bits(codebook, indices, len(channel)).to(channel.device))
 
 
 def missed(channel: Channels, directions: Directions) -> Float[Tensor, "users subbands streams"]:
@@ -78,6 +78,16 @@ def _coded(
             f"{type(codebook).__name__}.decode has to give finite directions [users, subbands, tx, streams] = {shape}"
         )
     return indices, directions.to(wanted.dtype)
+
+
+def _bits(codebook: FeedbackCodebook, indices: Any, users: int) -> Float[Tensor, " users"]:
+    """One number stands for every user."""
+    bits = codebook.bits(indices)
+    if isinstance(bits, int | float):
+        bits = torch.tensor(bits)
+    if not isinstance(bits, Tensor) or bits.shape not in ((), (users,)) or not (bits.isfinite() & (bits >= 0)).all():
+        raise InputError(f"{type(codebook).__name__}.bits has to give one count, or one for each of the {users} users")
+    return bits.double().expand(users)
 
 
 def _quantized(powers: Tensor) -> Tensor:

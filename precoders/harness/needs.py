@@ -83,6 +83,13 @@ def _has_weights(point: Point) -> bool:
     )
 
 
+def _estimates(point: Point) -> bool:
+    """Most estimators are passed over on feedback."""
+    if not isinstance(point.csi, FeedbackCSI) or point.trains or point.has_own_code:
+        return True
+    return any(getattr(part, "reads_reports", False) for method in point.methods.values() for part in method.modules())
+
+
 def _prices_links(point: Point) -> bool:
     return any(hasattr(method, "power_model") for method in point.methods.values())
 
@@ -175,6 +182,9 @@ TRAINING_DROPS = Need(
     lambda x: x.channel.unscored() is not None, "where no drops are left to learn from", "add channel.split=test"
 )
 ESTIMATION = Need(_has_something_to_estimate, "on a channel that is known exactly", "use csi=pilots or noisy")
+ESTIMATOR = Need(_estimates, "where every method takes a report as it is", "set estimator=bayes")
+TRAINED_CODEBOOK = Need(lambda x: list(x.csi.parameters()), "on a codebook without weights", "set codebook=learned")
+PHASES = Need(lambda x: not isinstance(x.csi, FeedbackCSI), "with feedback, which has no phase to predict from")
 HISTORY = Need(lambda x: x.predicts, "without soundings to predict from", "set csi.history above 1 and csi.lag above 0")
 
 # The study

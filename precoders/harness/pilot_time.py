@@ -3,6 +3,7 @@
 import warnings
 
 from precoders.base.errors import InputError
+from precoders.feedback.csi import FeedbackCSI
 from precoders.harness.needs import HYBRID, PRECODER
 from precoders.harness.point import Point
 from precoders.studies.snapshot import SnapshotStudy
@@ -12,14 +13,17 @@ def check_pilot_time(point: Point) -> None:
     """A link goes on without that metric. A cell is refused, since its users' rates are all net."""
     csi, system, study = point.csi, point.system, point.study
     refines = bool(HYBRID.holds(point))
+    has_feedback = isinstance(csi, FeedbackCSI)
     if point.in_cell and (share := study.overhead + refines * study.refining_overhead) >= 1:
-        remedy = "raise study.sounding_period or csi.coherence, or lower study.pool_size or csi.num_slots"
-        raise InputError(_message(round(study.site.users_per_site), share, remedy))
+        remedy = "raise study.sounding_period or csi.coherence"
+        remedy += "" if has_feedback else ", or lower study.pool_size or csi.num_slots"
+        raise InputError(_message(has_feedback, round(study.site.users_per_site), share, remedy))
     antennas = system.num_users * system.num_rx
     uses = csi.history * csi.channel_uses(antennas) + refines * csi.refining_uses(antennas)
     if isinstance(study, SnapshotStudy) and uses >= csi.coherence and PRECODER.holds(point):
-        remedy = f"the other metrics hold; for that one raise csi.coherence above {uses}, or lower csi.num_slots"
-        warnings.warn(_message(system.num_users, uses / csi.coherence, remedy), stacklevel=1)
+        remedy = f"the other metrics hold; for that one raise csi.coherence above {uses}"
+        remedy += "" if has_feedback else ", or lower csi.num_slots"
+        warnings.warn(_message(has_feedback, system.num_users, uses / csi.coherence, remedy), stacklevel=1)
 
 
 def check_refining(points: list[Point]) -> None:
@@ -41,5 +45,6 @@ def check_refining(points: list[Point]) -> None:
         )
 
 
-def _message(users: int, share: float, remedy: str) -> str:
-    return f"the pilots of {users:,} users would take {share:.0%} of the time, which leaves no net rate; {remedy}"
+def _message(has_feedback: bool, users: int, share: float, remedy: str) -> str:
+    pilots = "the downlink pilots" if has_feedback else f"the pilots of {users:,} users"
+    return f"{pilots} would take {share:.0%} of the time, which leaves no net rate; {remedy}"

@@ -12,6 +12,7 @@ import baselines as b
 import precoders as p
 from precoders import runs
 from precoders.base.randomness import complex_normal
+from precoders.feedback.csi import shipped_weights
 from precoders.feedback.learned import LearnedCodebook
 from precoders.feedback.words import Words, unit_rows
 from tests import processes
@@ -175,6 +176,11 @@ def test_a_training_that_cannot_reach_the_csi_is_refused(words, message, train):
 def test_without_fitting_weights_the_error_gives_the_training(word, message, evaluate):
     with pytest.raises(p.InputError, match=message):
         evaluate("codebook=learned", word)
+
+
+def test_weights_of_another_size_give_the_training_that_fits(evaluate):
+    with pytest.raises(p.InputError, match=r"model=NAME codebook=learned csi.bits=20 csi.num_pilots=8"):
+        evaluate("codebook=learned", "csi.bits=20", f"csi.checkpoint={shipped_weights(10)}")
 
 
 @pytest.mark.filterwarnings("ignore:.*was trained on a channel")

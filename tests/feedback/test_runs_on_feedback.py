@@ -69,7 +69,54 @@ def test_the_stated_error_is_the_share_that_a_report_leaves_out():
 
 def test_the_miss_is_learned_and_fits_the_closed_form():
     system = p.System(num_tx=4, num_rf=2, num_users=2, num_rx=1, num_subcarriers=16, bandwidth_hz=2e7)
-    assert p.FeedbackCSI(system, "rvq", bits=9).miss == pytest.approx(0.893 * 2 ** (-9 / 3), rel=0.05)
+    assert p.FeedbackCSI(system, "rvq", bits=9).expected_miss() == pytest.approx(0.893 * 2 ** (-9 / 3), rel=0.05)
+
+
+class Exact(p.FeedbackCodebook):
+    def encode(self, wanted, noise_var, generator):
+        return wanted
+
+    def decode(self, indices):
+        return indices
+
+    def bits(self, indices):
+        return 0
+
+
+def test_the_miss_includes_the_error_with_which_a_user_knows_its_channel():
+    system = p.System(num_rx=1)
+    csi = p.FeedbackCSI(system, Exact(system), nmse_db=0, channel=p.RayleighChannel(system))
+    assert csi.expected_miss() == pytest.approx(0.5, abs=0.02)  # nmse / (1 + nmse)
+
+
+def test_an_error_in_a_codebook_is_not_hidden():
+    class Mistyped(Exact):
+        def decode(self, indices):
+            return indices * self.scael
+
+    with pytest.raises(AttributeError, match="scael"):
+        p.FeedbackCSI(SYSTEM, Mistyped(SYSTEM)).describe()
+
+
+@pytest.mark.parametrize("bits", [None, torch.ones(3, 4), torch.ones(2), -1, float("nan")])
+def test_a_wrong_count_of_bits_is_named(bits):
+    codebook = type("Miscounted", (Exact,), {"bits": lambda self, indices: bits})(SYSTEM)
+    with pytest.raises(InputError, match=r"Miscounted\.bits has to give one count, or one for each of the 3 users"):
+        received(p.FeedbackCSI(SYSTEM, codebook, miss=0.1), torch.ones(1, 4, 3, 2, 16, dtype=torch.complex128))
+
+
+def test_a_missing_part_of_a_codebook_is_named():
+    with pytest.raises(InputError, match="FeedbackCodebook has no encode"):
+        p.FeedbackCodebook(SYSTEM)(torch.ones(1, 4, 16, 1))
+
+
+def test_the_remedies_are_those_of_feedback(run):
+    with pytest.warns(UserWarning, match=r"the downlink pilots would take 200%.*csi.coherence above 16$"):
+        run(*LINK, "csi=feedback", "csi.coherence=8", "method=rzf", "num_realizations=2")
+    with pytest.raises(InputError, match=r"the downlink pilots would take.*or csi.coherence$"):
+        run(*LINK, *CELL, "csi.coherence=4", "method=rzf", name="cell")
+    with pytest.warns(UserWarning, match="csi.checkpoint has no effect on a codebook without weights"):
+        run(*LINK, "codebook=rvq", "csi.checkpoint=untrained", "method=rzf", "num_realizations=2", name="words")
 
 
 def test_more_bits_a_refit_and_the_covariance_each_add_rate(run):
@@ -167,4 +214,4 @@ def test_in_a_cell_a_label_has_its_own_lag_and_places_on_the_same_draws(run):
 def test_the_listed_codebook_has_the_miss_of_its_closed_form():
     system = p.System(num_rx=1)
     csi = p.FeedbackCSI(system, PhaseCodebook(system, 2), channel=p.RayleighChannel(system))
-    assert csi.miss == pytest.approx(1 - np.pi / 4 * np.sinc(1 / 4) ** 2, abs=0.015)
+    assert csi.expected_miss() == pytest.approx(1 - np.pi / 4 * np.sinc(1 / 4) ** 2, abs=0.015)

@@ -3,7 +3,7 @@
 import itertools
 from functools import partial
 
-from tests.docs.tables.stored import find, mean, methods, with_margin
+from tests.docs.tables.stored import find, mean, with_margin
 
 
 def wideband_umi():
@@ -30,20 +30,6 @@ def power_limits():
     yield ["`system.power_limit`", *(f"`{x}`" for x in shown)]
     for limit in ("total", "antenna"):
         yield [f"`{limit}`", *(with_margin(find("power_limits", x, power_limit=limit), 1) for x in shown)]
-
-
-def unfolded():
-    settings = {
-        "unfolded": "Default scenario",
-        "unfolded_panel": "UMa panel, perfect CSI",
-        "unfolded_subarrays": "16 sub-arrays, perfect CSI",
-    }
-    yield ["Setting", "`unfolded`", "Best fixed step", "`altmin`"]
-    for run, words in settings.items():
-        row = partial(find, run, snr_db=10)
-        best = max((x for x in methods(run) if x.startswith("step")), key=lambda x: float(row(x)["mean"]))
-        leads = (with_margin(row(x, "sum_rate_difference")) for x in (best, "altmin"))
-        yield [f"[{words}](results/{run}/results.csv)", with_margin(row("unfolded")), *leads]
 
 
 def near_field():
@@ -85,4 +71,4 @@ def kept_rate():
         yield [f"[{words}](results/impairments_{run}/results.csv)", *(kept(x, run, key, size) for x in ON_A_RADIO)]
 
 
-TABLES = (wideband_umi, delays, power_limits, unfolded, near_field, typical_radio, kept_rate)
+TABLES = (wideband_umi, delays, power_limits, near_field, typical_radio, kept_rate)

@@ -17,7 +17,7 @@ def calibration_3gpp():
             cells = []
             for percentile, value in theirs["percentiles"].items():
                 ours = find(run, "ours", theirs["metric"].replace("_db", f"_p{percentile}_db"))
-                cells += [with_ends(ours), number(value, 1)]
+                cells += [mean(ours, 1), number(value, 1)]
             yield [f"{name}, {words}", *cells]
 
 
@@ -46,7 +46,6 @@ def dense_urban():
         "A sector's efficiency",
         "5th percentile",
         "Geometric mean over 16 chains'",
-        "Users without rate",
         "Watts",
         "Mbit/J",
     ]
@@ -57,7 +56,6 @@ def dense_urban():
         yield [
             words,
             *rates,
-            f"{float(row('unserved_share')['mean']):.1%}",
             mean(row("power_w"), 0),
             mean(row("mbit_per_joule")),
         ]

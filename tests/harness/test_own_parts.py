@@ -218,3 +218,13 @@ def test_the_table_names_the_estimator_that_a_method_really_has(config, warning,
         run = p.runs.evaluate(SMALL, *words)
     assert estimators_in(capsys.readouterr().out) == ["paths", "lmmse"]
     assert means(run, "nmse_db")["zf"] == means(p.runs.evaluate(SMALL, "estimator=paths"), "nmse_db")["proposed"]
+
+
+def test_the_guide_s_two_radios_serve_the_same_users(tmp_path):
+    small = "num_realizations=1 study.pool_size=42 study.num_slots=1 system.num_users=2 method.slot_rounds=2"
+    run = p.runs.evaluate(CONFIGS, "experiment=two_radios progress=false output_dir=run", small)
+    watts = means(run, "power_w")
+    assert watts["hybrid"] - watts["columns"] == pytest.approx(64 * 16 * 0.04, abs=15)  # the phase shifters
+    places = run.realizations.query("metric == 'user_x_m'").groupby("method")["value"].apply(list)
+    assert places["hybrid"] == places["columns"]
+    assert (tmp_path / "run/figures/choice.png").exists()

@@ -83,8 +83,9 @@ class Checkpoint:
         if used.get("channel.model", "uma") in re.findall(r"\w+", trained.get("channel.model", "")):  # one of a mixture
             keys.discard("channel.model")
         if keys:
+            names = ", ".join("its kind" if key == "channel" else key for key in sorted(keys))
             warnings.warn(
-                f"{who} was trained on a channel that differs in {', '.join(sorted(keys))}, which may cost it rate; "
+                f"{who} was trained on a channel that differs in {names}, which may cost it rate; "
                 "train.py takes the same overrides",
                 stacklevel=1,
             )
@@ -158,7 +159,8 @@ def load_weights(method: nn.Module, checkpoint: str | Path, provenance: Provenan
             train = f"{command('train')} model=NAME {provenance.overrides if provenance else ''}".strip()
             raise SettingError(
                 f"checkpoint {file.path} does not fit: {key} is {found.get(key, 'absent')} there and "
-                f"{wanted.get(key, 'absent')} here. Use the settings of its training, or train anew with: {train}"
+                f"{wanted.get(key, 'absent')} here. Use the settings of its training, or train anew, adding "
+                f"your config's name and any of its keys that you changed: {train}"
             )
     if provenance:
         file.check_channel(provenance, name)

@@ -96,6 +96,7 @@ def with_fairness(table: Table | None, rows: list[Row], look: Look) -> Table | N
             for line in body:
                 cells = dict(zip(names[1:], line[1:], strict=True))
                 heading = f"{line[0]}: {within_sentence(label(metric).partition(' (')[0])}"
+                heading += ", unpaired" if (table.name, metric) == ("sum_rate_difference", "unserved_share") else ""
                 lines.append([heading, *(cells.get(name, "") for name in header[1:])])
     return Table(table.name, table.title, lines)
 

@@ -46,10 +46,13 @@ def _plot(curves: Curves) -> Figure:
         panels[network, metric].append((_PARTS[part], curve))
     lines, columns, size = Look().grid(len(panels))
     figure = Figure(size, layout="constrained")
+    has_several = len({network for network, _ in curves}) > 1
     for place, ((network, metric), members) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(lines, columns, place, title=network, xlabel="Step", ylabel=label(metric))
+        title = network if has_several else ""
+        axes = figure.add_subplot(lines, columns, place, title=title, xlabel="Step", ylabel=label(metric))
         for (name, color, marker), curve in members:
             axes.plot(list(curve), list(curve.values()), color=color, marker=marker, label=name)
         axes.grid(color="0.9")
-        axes.legend(frameon=False)
+    named = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(handles=list(named.values()), loc="outside lower center", ncols=len(named), frameon=False)
     return figure

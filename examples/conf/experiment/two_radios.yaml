@@ -25,5 +25,6 @@ compare: [columns]
 methods:
   columns: {base: digital, system: {rows_per_port: 4}}
 
+names: {hybrid: Phase shifters, columns: Fixed columns}
 figures:
   - {name: choice, metrics: [throughput_mbps, edge_mbps, mbit_per_joule], x: method}

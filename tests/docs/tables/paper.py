@@ -57,6 +57,18 @@ def all_methods():
         yield [f"`{method}`", *rates, mean(find(run, method, "energy_efficiency", snr_db=10))]
 
 
+def cost():
+    yield ["Method", "Sum rate", "Million operations", "Latency in ms"]
+    for method in ("robust", "proposed", "unfolded", "altmin", "dbp_rate", "dlp"):
+        millions = float(find("cost", method, "flops")["mean"]) / 1e6
+        yield [
+            f"`{method}`",
+            mean(find("cost", method), 1),
+            f"{millions:.0f}",
+            mean(find("cost", method, "latency_ms"), 0),
+        ]
+
+
 def sacrifice():
     worst = {"first_user_deg": 0, "inr_db": -10}
     yield ["Method", "Mean SINR in dB", "Median", "Realisations under −20 dB"]
@@ -90,4 +102,4 @@ def prediction():
         yield [named(method), *(with_margin(row, 1) for row in rows)]
 
 
-TABLES = (claims, all_methods, sacrifice, drift_model, calibration, prediction)
+TABLES = (claims, all_methods, cost, sacrifice, drift_model, calibration, prediction)

@@ -16,6 +16,7 @@ from precoders.signals.precoding import Precoding
 
 _WIDTH = 12
 _LARGEST_LOG = 8.0
+_LEAST_SNR = 1e-6
 
 
 class _Network(RealWeights):
@@ -32,13 +33,20 @@ class _Network(RealWeights):
         return logs[..., 0].to(stacked).clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
 
 
+def _mean_gain(modes: Complex[Tensor, "... streams tx"], noise_var: float) -> Float[Tensor, "... 1 1"]:
+    """Over the streams that have a channel. It gives the SNR on any scale of the channel."""
+    gains = power(modes).sum(-1, keepdim=True)
+    count = (gains > 0).sum(-2, keepdim=True).clamp_min(1)
+    return (gains.sum(-2, keepdim=True) / count).clamp_min(_LEAST_SNR * noise_var)
+
+
 class EndToEnd(Method):
     """A digital precoder that is trained together with the pilots and the words of `codebook=learned`.
 
     It follows Sohrabi, Attiah and Yu, *Deep Learning for Distributed Channel Feedback and Multiuser Precoding in FDD
-    Massive MIMO*. As there, it reads each user's direction and no gain; with several streams, the gains only choose the
-    modes. One network says what those leave out on each beam, and another weighs the streams. Regularised zero forcing
-    follows, so the weights serve any sizes.
+    Massive MIMO*. It reads each user's direction, and of the gains only their mean, in place of the authors' fixed
+    SNR. One network says what the directions leave out on each beam, and another weighs the streams. Regularised zero
+    forcing follows, so the weights serve any sizes.
 
     Args:
         checkpoint: A `weights.pt` from `train.py`. `None` takes the weights that were trained with the run's CSI,
@@ -68,14 +76,16 @@ class EndToEnd(Method):
 
     def design(self, prepared: Estimate, noise_var: float) -> Precoding:
         system = self.system
-        directions = unit_columns(mode_rows(prepared.matrix, system.num_streams).mH)
+        modes = mode_rows(prepared.matrix, system.num_streams)
+        directions = unit_columns(modes.mH)
         beams = unit_columns(system.panel.beams(1, directions).mH)
         on_beams = beams.mH @ directions
         weights = self._weights(directions)
 
         spectra = (system.num_tx * power(on_beams) + 0.01).log()
         missing = self.left_out(spectra, spectra.amax(-2, keepdim=True)) / system.num_tx
-        loading = (0.1 * missing * weights).sum(-1, keepdim=True) + system.total_streams * noise_var / system.num_tx
+        noise = system.total_streams * noise_var / _mean_gain(modes, noise_var)
+        loading = (0.1 * missing * weights).sum(-1, keepdim=True) + noise
         whitened = on_beams / loading
         gram = on_beams.mH @ whitened + torch.diag_embed(weights[..., 0, :].reciprocal())
         columns = beams @ torch.linalg.solve(gram, whitened, left=False)

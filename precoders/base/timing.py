@@ -7,6 +7,7 @@ import torch
 
 def clock(device: torch.device | str) -> float:
     """The time in seconds, once the device has finished what it was given."""
-    if torch.device(device).type != "cpu":
+    device = torch.device(device)
+    if device.type != "cpu":
         torch.accelerator.synchronize(device)
     return time.perf_counter()

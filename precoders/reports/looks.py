@@ -73,7 +73,7 @@ _STYLES = {
     "pe_altmin": Style("#332288", "d", (0, (1, 1, 4, 1)), "PE-AltMin"),
     "sohrabi_yu": Style("#B2182B", "p", (0, (7, 2, 2, 2)), "Sohrabi–Yu"),
     "rthp": Style("#7B3F00", "v", (0, (2, 1, 6, 1)), "RTHP"),
-    "end_to_end": Style("#117733", "s", (0, (6, 1, 2, 1)), "End to end"),
+    "end_to_end": Style("#4B0082", "s", (0, (6, 1, 2, 1)), "End to end"),
     "dpp": Style("#EE3377", "+", (0, (5, 2, 1, 2)), "DPP"),
 }
 _SPARE_COLORS = ("#AA4499", "#EE7733", "#332288", "#CC6677", "#666666", "#6699CC", "#661100", "#DDAA33", "#000000")

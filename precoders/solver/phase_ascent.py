@@ -23,12 +23,13 @@ class _Adam:
         self.size = torch.zeros_like(like)
         self.steps = 0
 
-    def step(self, gradient: Tensor, length: float) -> Tensor:
+    def step(self, gradient: Tensor, length: float | Tensor) -> Tensor:
         self.steps += 1
         self.direction = self.direction.lerp(gradient, 1 - _GRADIENT_MEMORY)
         self.size = self.size.lerp(gradient.square(), 1 - _SIZE_MEMORY)
-        unbiased = math.sqrt(1 - _SIZE_MEMORY**self.steps) / (1 - _GRADIENT_MEMORY**self.steps)
-        return length * unbiased * self.direction * positive(self.size).rsqrt()
+        direction = self.direction / (1 - _GRADIENT_MEMORY**self.steps)
+        size = self.size / (1 - _SIZE_MEMORY**self.steps)
+        return length * direction * positive(size).rsqrt()
 
 
 class PhaseAscent:
@@ -60,7 +61,7 @@ class PhaseAscent:
         return self.network.response(self.analog)
 
     def _turn(self, gradient: Float[Tensor, "... antennas chains"], length: float, frozen_share: float) -> None:
-        self.phase = self.phase + self.adam.step(gradient, length).masked_fill(self.frozen, 0)
+        self.phase = self.phase + self.adam.step(gradient, length * ~self.frozen)
         if self.network.bits is not None and frozen_share > 0:
             nearest = quantize_phase(self.phase, self.network.bits)
             reach = math.inf if frozen_share >= 1 else frozen_share * math.pi / 2**self.network.bits

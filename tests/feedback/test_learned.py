@@ -91,12 +91,17 @@ def test_training_sends_the_directions_that_the_indices_name(generator):
     assert all(value.grad.any() for value in (codebook.reader.pilots, *codebook.words.parameters()))
 
 
-def test_end_to_end_reads_no_gains(generator):
+def test_end_to_end_reads_only_the_mean_gain_over_the_noise(generator):
     system = p.System(num_users=3, num_rx=1)
-    rows = complex_normal((4, 3, 1, 64), generator)
-    gains = torch.tensor([1e-3, 1, 50])[:, None, None]
-    first, second = (b.EndToEnd(system)(p.Observation(x, 0.1, report_miss=0.1)).matrix for x in (rows, rows * gains))
-    torch.testing.assert_close(first, second)
+    rows = complex_normal((4, 3, 1, 64), generator).sgn()
+    uneven = torch.tensor([1e-4, 0.5, 2.4999], dtype=torch.float64).sqrt()[:, None, None]
+
+    def design(gains, noise_var):
+        return b.EndToEnd(system)(p.Observation(rows * gains, noise_var, report_miss=0.1)).matrix
+
+    torch.testing.assert_close(design(1, 0.1), design(uneven, 0.1))
+    torch.testing.assert_close(design(1, 0.1), design(1e-6, 1e-13))
+    assert not torch.allclose(design(1, 0.1), design(1, 10.0), atol=1e-3)
 
 
 def test_the_shipped_weights_pass_the_authors_rates_and_their_zero_forcing_is_reproduced(tmp_path):

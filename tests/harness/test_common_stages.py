@@ -104,7 +104,7 @@ def test_methods_with_one_estimator_share_its_estimate_and_each_is_charged_for_i
         return forward(self, observation)
 
     monkeypatch.setattr(p.BayesEstimator, "forward", slow)
-    monkeypatch.setattr("precoders.studies.snapshot.time", SimpleNamespace(perf_counter=lambda: next(clock) / 1000))
+    monkeypatch.setattr("precoders.base.timing.time", SimpleNamespace(perf_counter=lambda: next(clock) / 1000))
     words = ["system.num_tx=16", "system.num_rf=4", "system.num_users=2", "estimator=bayes", "method=rzf"]
     together = evaluate(*words, "compare=[proposed,altmin,digital]")
     assert len(calls) == 2  # the digital array has other soundings

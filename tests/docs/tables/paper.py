@@ -92,14 +92,14 @@ def calibration():
     yield ["Sum rate at 10 dB", *map(named, shown)]
     for key, value in (("samples", 0), ("samples", 4), ("samples", 256), ("scale", 0.25), ("scale", 4)):
         rows = (find(f"ablation_calibration_{key}", method, **{key: value}) for method in shown)
-        yield [f"`known_drift.{key}={value}`", *(with_margin(row, 1) for row in rows)]
+        yield [f"`known_drift.{key}={value}`", *(mean(row, 1) for row in rows)]
 
 
 def prediction():
     yield ["Sum rate at 10 dB", "Last snapshot", "Tracked"]
     for method in ("robust", "altmin", "proposed", "dlp"):
         rows = (find("prediction", method, tracker=tracker) for tracker in ("null", "doppler"))
-        yield [named(method), *(with_margin(row, 1) for row in rows)]
+        yield [named(method), *(mean(row, 1) for row in rows)]
 
 
 TABLES = (claims, all_methods, cost, sacrifice, drift_model, calibration, prediction)

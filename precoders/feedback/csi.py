@@ -12,7 +12,7 @@ from precoders.base.batching import map_tensors
 from precoders.base.commands import command
 from precoders.base.errors import InputError, require
 from precoders.base.linalg import inverse_root, power
-from precoders.base.randomness import complex_normal, seeded
+from precoders.base.randomness import seeded
 from precoders.channels.generated import ClusteredChannel
 from precoders.feedback.codebook import FeedbackCodebook
 from precoders.feedback.etype2 import EType2Codebook
@@ -125,9 +125,7 @@ class FeedbackCSI(CSI):
         if self._learned_miss is None:
             generator = seeded("training", 0, 0, 2)
             channel = self._training_users(_TRAINING_DROPS, generator)
-            known = channel
-            if self.nmse is not None:
-                known = channel + self.nmse**0.5 * complex_normal(channel.shape, generator).to(channel)
+            known = channel if self.nmse is None else with_noise(channel[:, None], self.nmse, generator)[0][:, 0]
             with torch.no_grad():
                 reports = self._reports(known, _TRAINING_NOISE_VAR, generator)
             self._learned_miss = float(missed(channel, reports.directions).mean())

@@ -85,7 +85,7 @@ def _has_weights(point: Point) -> bool:
 
 def _estimates(point: Point) -> bool:
     """Most estimators are passed over on feedback."""
-    if not isinstance(point.csi, FeedbackCSI) or point.trains or point.has_own_code:
+    if not point.has_feedback or point.trains or point.has_own_code:
         return True
     return any(getattr(part, "reads_reports", False) for method in point.methods.values() for part in method.modules())
 
@@ -184,7 +184,7 @@ TRAINING_DROPS = Need(
 ESTIMATION = Need(_has_something_to_estimate, "on a channel that is known exactly", "use csi=pilots or noisy")
 ESTIMATOR = Need(_estimates, "where every method takes a report as it is", "set estimator=bayes")
 TRAINED_CODEBOOK = Need(lambda x: list(x.csi.parameters()), "on a codebook without weights", "set codebook=learned")
-PHASES = Need(lambda x: not isinstance(x.csi, FeedbackCSI), "with feedback, which has no phase to predict from")
+PHASES = Need(lambda x: not x.has_feedback, "with feedback, which has no phase to predict from")
 HISTORY = Need(lambda x: x.predicts, "without soundings to predict from", "set csi.history above 1 and csi.lag above 0")
 
 # The study

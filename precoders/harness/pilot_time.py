@@ -3,7 +3,6 @@
 import warnings
 
 from precoders.base.errors import InputError
-from precoders.feedback.csi import FeedbackCSI
 from precoders.harness.needs import HYBRID, PRECODER
 from precoders.harness.point import Point
 from precoders.studies.snapshot import SnapshotStudy
@@ -13,7 +12,7 @@ def check_pilot_time(point: Point) -> None:
     """A link goes on without that metric. A cell is refused, since its users' rates are all net."""
     csi, system, study = point.csi, point.system, point.study
     refines = bool(HYBRID.holds(point))
-    has_feedback = isinstance(csi, FeedbackCSI)
+    has_feedback = point.has_feedback
     if point.in_cell and (share := study.overhead + refines * study.refining_overhead) >= 1:
         remedy = "raise study.sounding_period or csi.coherence"
         remedy += "" if has_feedback else ", or lower study.pool_size or csi.num_slots"

@@ -6,6 +6,7 @@ from typing import Any
 from precoders.channels.base import Channel
 from precoders.channels.mismatch import NoMismatch
 from precoders.channels.scenario import Scenario
+from precoders.feedback.csi import FeedbackCSI
 from precoders.harness.fingerprints import is_ours
 from precoders.radio.system import System
 from precoders.results.settings import Settings, flatten
@@ -68,6 +69,11 @@ class Point:
     def has_costly_csi(self) -> bool:
         """Whether a sounding takes time, so that a cell has one only now and then."""
         return self.csi.channel_uses(self.system.num_rx) > 0
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether the CSI is the users' reports."""
+        return isinstance(self.csi, FeedbackCSI)
 
     @property
     def has_own_code(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import torch
 
+from precoders.base.batching import map_tensors
 from precoders.base.errors import require
 from precoders.base.generators import reseeded
 from precoders.methods.base import Method
@@ -31,8 +32,9 @@ class Convergence(Probe):
         if not isinstance(method, Method) or not method.writes_iterates:
             warnings.warn(f"{origin.label} has no `iterates`, so it gets no curve of its rounds", stacklevel=1)
             return
+        observation = map_tensors(torch.clone, origin.observation)
         with reseeded([method], trial.generator.initial_seed()):
-            iterates = method.iterates(method.prepare(origin.observation), trial.noise_var)
+            iterates = method.iterates(method.prepare(observation), trial.noise_var)
             for precoding in itertools.islice(iterates, self.rounds):
                 sent = transmittable(system, origin.label, precoding, len(origin.numbers))
                 rates.append(origin.score(sent).rates().sum(-1))

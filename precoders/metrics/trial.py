@@ -29,7 +29,7 @@ class Origin:
     """How a link's precoder came about, for a probe that runs the method again.
 
     Attributes:
-        observation: As the method was given it.
+        observation: The method's. All methods share its tensors, so give one a copy.
         numbers: Of the batch's realisations in the run.
         alone: For a method and a place in the batch, it sets up the work for that realisation.
         score: What the users would receive of another precoder.

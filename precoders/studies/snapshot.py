@@ -137,7 +137,7 @@ class SnapshotStudy:
         def score(precoding: Precoding) -> Downlink:
             return setup.trial(scene, precoding, noise_var).downlink
 
-        observation = replace(map_tensors(Tensor.clone, scene.observation_for(method)), noise_var=noise_var)
+        observation = replace(scene.observation_for(method), noise_var=noise_var)
         return Origin(label, method, observation, range(start, start + len(scene.channel)), alone, score)
 
     def _timed(self, work: Callable[[], Any]) -> tuple[Any, float]:

@@ -45,10 +45,10 @@ def standard_best():
     for words, (run, where) in STANDARD.items():
         run += "_adaptive"
         best = (
-            "/".join(number(max(over_models(run, x, snr_db=snr, **where) for x in labels), 1) for snr in SNRS)
+            " / ".join(number(max(over_models(run, x, snr_db=snr, **where) for x in labels), 1) for snr in SNRS)
             for labels in (["digital"], ["robust"], hybrid_baselines(run))
         )
-        yield [words, *(pair.replace("/", " / ") for pair in best)]
+        yield [words, *best]
 
 
 def standard_published():

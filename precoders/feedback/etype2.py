@@ -9,7 +9,17 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from precoders.base.errors import InputError, require
-from precoders.base.linalg import phasor, positive, power, receive_modes, unit_columns
+from precoders.base.linalg import phasor, positive, power, unit_columns
+from precoders.feedback.choices import (
+    TOLERANCE,
+    descending_order,
+    first_largest,
+    is_largest,
+    nearest_step,
+    phase_of_largest,
+    strongest_modes,
+    without_residues,
+)
 from precoders.feedback.codebook import Directions
 from precoders.feedback.nr import NRCodebook, bits_for
 from precoders.radio.system import System
@@ -27,6 +37,7 @@ _COMBINATIONS = {
 }
 _PHASES = 16
 _TOP_REFERENCE, _TOP_AMPLITUDE = 15, 7  # the indices of the amplitude 1, from which they fall by 1.5 dB and by 3 dB
+_LEAST_KEPT = 2 ** (-_TOP_AMPLITUDE / 2) / 2  # halfway between the lowest amplitude and 0
 Coefficients = Complex[Tensor, "users layers taps pols beams"]
 
 
@@ -98,7 +109,7 @@ class EType2Codebook(NRCodebook):
         on_beams = einsum(coefficients, turns, "user layer tap pol beam, user layer tap sub -> user layer sub pol beam")
         beams = self._chosen(indices.rotation, indices.first, indices.second, on_beams)
         columns = einsum(on_beams, beams, "user layer sub pol beam, user beam n -> user sub pol n layer")
-        return unit_columns(columns.flatten(2, 3)) * columns.shape[-1] ** -0.5
+        return unit_columns(without_residues(columns.flatten(2, 3))) * columns.shape[-1] ** -0.5
 
     def bits(self, indices: EType2Indices) -> Float[Tensor, " users"]:
         """The precoder's fields in Table 6.3.2.1.2-1A of TS 38.212, without the count of coefficients in part 1."""
@@ -113,15 +124,21 @@ class EType2Codebook(NRCodebook):
         return "fewer than the standard's 3 sub-bands" if self.system.num_subcarriers < 3 else None
 
     def _strongest_beams(self, rows: Complex[Tensor, "users layers subbands pols elements"]) -> tuple[Tensor, ...]:
-        """Of the rotation in which L orthogonal beams have the most power."""
+        """Of the rotation in which L orthogonal beams have the most power.
+
+        Rotations tie where the beams span a whole axis of the panel. The one that concentrates the power on the fewest
+        beams then wins, as it loses the least with the coefficients that are left out.
+        """
         beams, stacked = self.beams(rows), rows.flatten(1, 3)
         flat = beams.flatten(0, 1)
         powers = power(stacked @ flat.mH).sum(1).unflatten(-1, beams.shape[:2])
         across, down = self.oversampling
         powers = rearrange(powers, "user (n1 q1) (n2 q2) -> user (q1 q2) (n1 n2)", q1=across, q2=down)
-        strongest = powers.topk(self.num_beams)
-        best = strongest.values.sum(-1).argmax(-1)
-        chosen = strongest.indices.take_along_dim(best[:, None, None], 1)[:, 0]
+        strongest = powers.topk(self.num_beams).values
+        concentration = torch.linalg.vector_norm(strongest, dim=-1)
+        best = first_largest(concentration * is_largest(strongest.sum(-1)))
+        of_best = powers.take_along_dim(best[:, None, None], 1)[:, 0]
+        chosen = descending_order(of_best.sqrt())[:, : self.num_beams]
         return torch.stack([best // down, best % down], -1), chosen // self.sizes[1], chosen % self.sizes[1]
 
     def _chosen(
@@ -135,35 +152,42 @@ class EType2Codebook(NRCodebook):
         by_delay = torch.fft.fft(on_beams, dim=2)
         powers = power(by_delay).flatten(3)
         subbands = powers.shape[2]
-        start = powers.amax(-1).argmax(-1, keepdim=True)
+        start = first_largest(powers.amax(-1))[..., None]
         order = (start + torch.arange(subbands, device=start.device)) % subbands
-        later = powers.sum(-1).take_along_dim(order[..., 1:], 2).topk(self.num_taps - 1).indices.sort().values + 1
+        sizes = powers.sum(-1).sqrt().take_along_dim(order, 2)
+        later = descending_order(sizes[..., 1:], sizes.amax(-1))[..., : self.num_taps - 1].sort().values + 1
         taps = torch.cat([torch.zeros_like(start), later], -1)
         return taps, by_delay.take_along_dim(((taps + start) % subbands)[..., None, None], 2)
 
     def _quantized(self, coefficients: Coefficients) -> tuple[Tensor, ...]:
         """The bitmap, the references, the amplitudes and the phases. A coefficient that is nearer to 0 is left out."""
         sizes = coefficients.abs().flatten(2)
-        strongest = sizes[..., : 2 * self.num_beams].argmax(-1, keepdim=True)
+        strongest = first_largest(sizes[..., : 2 * self.num_beams])[..., None]
         peak = coefficients.flatten(2).take_along_dim(strongest, -1)[..., None, None]
         relative = coefficients * peak.conj() / positive(power(peak))
         sizes = relative.abs()
         largest = reduce(sizes, "user layer tap pol beam -> user layer pol", "max")
         is_strongest = torch.arange(sizes[0, 0].numel(), device=sizes.device) == strongest
-        references = (_TOP_REFERENCE + 4 * positive(largest).log2()).round().clamp(1, _TOP_REFERENCE).long()
+        references = nearest_step(_TOP_REFERENCE + 4 * positive(largest).log2()).clamp(1, _TOP_REFERENCE).long()
         within = sizes / _reference(references)[:, :, None, :, None]
-        amplitudes = (_TOP_AMPLITUDE + 2 * positive(within).log2()).round().clamp(0, _TOP_AMPLITUDE).long()
-        ranks = (sizes.flatten(2) + is_strongest).argsort(dim=-1, descending=True).argsort(-1)
-        bitmap = (ranks < self.most_kept) & (is_strongest | (within.flatten(2) > 2 ** (-_TOP_AMPLITUDE / 2) / 2))
-        phases = (relative.angle() * (_PHASES / (2 * math.pi))).round().long() % _PHASES
+        amplitudes = nearest_step(_TOP_AMPLITUDE + 2 * positive(within).log2()).clamp(0, _TOP_AMPLITUDE).long()
+        ranks = descending_order(sizes.flatten(2) + is_strongest).argsort(-1)
+        bitmap = (ranks < self.most_kept) & (is_strongest | (within.flatten(2) > _LEAST_KEPT + TOLERANCE))
+        phases = nearest_step(relative.angle() * (_PHASES / (2 * math.pi))).long() % _PHASES
+        phases = phases * bitmap.view_as(phases)
         return bitmap.unflatten(-1, (self.num_taps, -1)), references, amplitudes.flatten(3), phases.flatten(3)
 
 
 def _aligned(on_beams: Coefficients) -> Coefficients:
-    """A sub-band's phase is free. It is set by the band's dominant mixture of the beams, which leaves few delays."""
+    """A sub-band's phase is free. It is set by the band's dominant mixture of the beams, which leaves few delays.
+
+    A sub-band that has nothing of that mixture is turned by its own largest coefficient.
+    """
     by_subband = on_beams.flatten(3)
-    dominant = receive_modes(by_subband.mH, 1)
-    return on_beams * phasor(-(by_subband @ dominant).angle())[..., None]
+    dominant = strongest_modes(by_subband.mH, 1)
+    along = by_subband @ (dominant * phase_of_largest(dominant.mT).conj())
+    turns = torch.where(along.abs() > TOLERANCE, along.sgn(), phase_of_largest(by_subband))
+    return on_beams * turns.conj()[..., None]
 
 
 def _reference(index: Int[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:

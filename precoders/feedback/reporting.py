@@ -9,12 +9,14 @@ from torch import Tensor
 
 from precoders.base.batching import choose
 from precoders.base.errors import InputError
-from precoders.base.linalg import diagonal, positive, power, receive_modes, regularize, unit_columns
+from precoders.base.linalg import diagonal, positive, power, regularize, unit_columns
+from precoders.feedback.choices import SILENCE, nearest_step, strongest_modes, without_residues
 from precoders.feedback.codebook import Directions, FeedbackCodebook
 
 Channels = Complex[Tensor, "users subbands rx tx"]
 _GAIN_STEP_DB = 2.0  # about that of a channel quality indicator
 _LEANING = 0.05  # modes under this share of a user's power count for little; chosen on generated draws of UMa
+_LEAST_IMPROVEMENT = 1e-3  # of the merit, so that the earlier of two equally good reports stays
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,15 @@ def reported(
     A user keeps the indices that leave it the least outside its report, for what it gets along it.
     """
     streams = codebook.system.num_streams
-    indices, best = _coded(codebook, channel.mH @ receive_modes(channel, streams), noise_var, generator)
+    eigenmodes = without_residues(channel.mH @ strongest_modes(channel, streams))
+    indices, best = _coded(codebook, eigenmodes, noise_var, generator)
     latest = best
     for _ in range(rounds if codebook.refits and channel.shape[-2] > 1 else 0):
         trial, latest = _coded(codebook, _turned_to(channel, unit_columns(latest)), noise_var, generator)
-        is_better = _merit(channel, latest) > _merit(channel, best)
+        is_better = _merit(channel, latest) > _merit(channel, best) + _LEAST_IMPROVEMENT
         indices, best = choose(is_better, trial, indices), choose(is_better, latest, best)
     directions = unit_columns(best)
-    gains = _quantized(power(channel @ directions.detach()).sum(-2)).sqrt()
+    gains = _quantized(power(without_residues(channel @ directions.detach())).sum(-2)).sqrt()
     return Reports(directions, gains, _bits(codebook, indices, len(channel)).to(channel.device))
 
 
@@ -56,15 +59,17 @@ def _turned_to(channel: Channels, directions: Directions) -> Directions:
     """Their projections onto the user's row space, leaning to its strongest mode."""
     gram = channel @ channel.mH
     loading = positive(_LEANING * diagonal(gram).sum(-1))
-    return channel.mH @ torch.linalg.solve(regularize(gram, loading), channel @ directions)
+    return channel.mH @ torch.linalg.solve(regularize(gram, loading), without_residues(channel @ directions))
 
 
 def _merit(channel: Channels, decoded: Directions) -> Float[Tensor, " users"]:
     """The mean logarithm of the gain along a direction, over its squared sine to what the user can turn to."""
     directions = unit_columns(decoded)
     turned = unit_columns(_turned_to(channel, directions))
-    outside = 1 - power((turned.conj() * directions).sum(-2))
+    inside = turned * (turned.conj() * directions).sum(-2, keepdim=True)
+    outside = power(directions - inside).sum(-2).where(directions.any(-2), 1)
     gains = power(channel @ directions).sum(-2)
+    gains = gains.maximum(SILENCE * gains.amax((1, 2), keepdim=True))
     return (positive(gains).log() - outside.clamp_min(1e-6).log()).mean((1, 2))
 
 
@@ -91,5 +96,5 @@ def _bits(codebook: FeedbackCodebook, indices: Any, users: int) -> Float[Tensor,
 
 
 def _quantized(powers: Tensor) -> Tensor:
-    steps = (10 * positive(powers).log10() / _GAIN_STEP_DB).round()
+    steps = nearest_step(10 * positive(powers).log10() / _GAIN_STEP_DB)
     return 10 ** (steps * _GAIN_STEP_DB / 10) * (powers > 0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from precoders.base.batching import in_pieces
 from precoders.base.linalg import power
+from precoders.feedback.choices import first_largest
 from precoders.feedback.codebook import Directions
 from precoders.feedback.nr import NRCodebook, bits_for
 from precoders.radio.system import System
@@ -63,11 +64,13 @@ class Type1Codebook(NRCodebook):
             level, cross = level[:, None], cross[:, :, None]
         cross = cross.flatten(2)
         gains = cross.real.abs().maximum(cross.imag.abs()) if self.rank == 1 else cross.real.maximum(-cross.imag)
-        best = (level.flatten(1) + 2 * gains.sum(1)).argmax(-1)
+        scores = level.flatten(1) + 2 * gains.sum(1)
+        best = first_largest(scores)
         offset, first, second = torch.unravel_index(best, level.shape[1:])
         cross = cross.take_along_dim(best[:, None, None], -1)
         by_phase = torch.cat([cross.real, -cross.imag, -cross.real, cross.imag][: self.num_phases], -1)
-        return torch.cat([torch.stack([first, second, offset], -1), by_phase.argmax(-1)], -1)
+        phases = first_largest(by_phase, scale=scores.amax(-1, keepdim=True) / by_phase.shape[1])
+        return torch.cat([torch.stack([first, second, offset], -1), phases], -1)
 
     def decode(self, indices: Type1Indices) -> Directions:
         phases = (1j ** torch.arange(4, dtype=torch.float64, device=indices.phases.device))[indices.phases]

@@ -14,6 +14,7 @@ channel:
   axes: null
   sizes: null  # for split axes, as in {rx: 2}
   conjugate: false
+  steering: null  # hermitian or transpose, for the direction of system.tilt_deg; null: transpose for axes=sionna
   subcarrier: 0  # or a list, or all
   normalize: global
   gain_db: null  # added to the level of channels that are not normalised

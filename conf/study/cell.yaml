@@ -3,6 +3,7 @@
 study:
   _target_: precoders.studies.cell.CellStudy
   num_slots: 40
+  warm_up_slots: 0        # that run before those, and are not scored
   num_sites: 1            # or 7 or 19 of UMa or UMi; see docs/network.md
   stations_per_site: null # those that share their estimates; null: a site's sectors, or all of a file
   neighbour_price: 1.0    # a factor on the price of a station's harm to other sites

@@ -3,6 +3,7 @@ num_rf: 16
 num_users: 8
 num_rx: 2
 num_streams: 1
+rx_polarizations: 1  # 2: a user has num_rx / 2 cross-polarised pairs
 spacing: 0.5    # wavelengths
 phase_bits: 4   # null: continuous phases
 dac_bits: null  # null: ideal DACs

@@ -68,9 +68,16 @@ class Service:
         self.probed = probed
         self.delivered = torch.zeros_like(station, dtype=torch.float64)
         self.turns = torch.zeros_like(station)
-        self.sums: dict[str, Tensor] = defaultdict(lambda: self.delivered.new_zeros(len(station)))
-        self.means = RunningMeans(air.layout.drops)
         self.seconds = 0.0
+        self.start_scoring()
+
+    def start_scoring(self) -> None:
+        """Measure from the next slot on. The scheduler and the link adaptation keep what they know of earlier ones."""
+        self.sums: dict[str, Tensor] = defaultdict(lambda: self.delivered.new_zeros(len(self.station)))
+        self.means = RunningMeans(self.layout.drops)
+        self.unscored_slots = self.stations.slots
+        self.unscored_rates = self.delivered.clone()
+        self.unscored_turns = self.turns.clone()
 
     def step(self, air: Air, soundings: Soundings, luck: PerUser, has_settled: bool) -> tuple[Served, Precoding]:
         """Serve one slot. `luck` decides which blocks are lost. The result has the axes of the whole network."""
@@ -122,21 +129,22 @@ class Service:
         return map_tensors(problem.joined, estimate)
 
     def measurements(self, usable_share: float) -> Iterator[Measurement]:
-        """The means over the slots so far. All but `sum_rate` are of what was delivered in that share of the time."""
-        layout, slots = self.layout, self.stations.slots
+        """The means over the scored slots. All but `sum_rate` are of what was delivered in that share of the time."""
+        layout, slots = self.layout, self.stations.slots - self.unscored_slots
+        delivered, turns = self.delivered - self.unscored_rates, self.turns - self.unscored_turns
         stations, mhz = layout.levels.shape[1], self.system.bandwidth_hz / 1e6
         sums = {name: layout.total(values.cpu()) for name, values in self.sums.items()}
-        user_rates = layout.to_users(self.delivered.cpu()) * usable_share / slots
+        user_rates = layout.to_users(delivered.cpu()) * usable_share / slots
         net_rate = user_rates.sum(-1) / stations
         power_w = sums["power_w"] / (slots * stations)
-        milliseconds = 1e3 * (self.seconds + self.knowledge.seconds) / (slots * len(net_rate))
+        milliseconds = 1e3 * (self.seconds + self.knowledge.seconds) / (self.stations.slots * len(net_rate))
         values = {
             "sum_rate": sums["sum_rate"] / (slots * stations),
             "net_rate": net_rate,
             "throughput_mbps": net_rate * mhz,
             "geometric_mean_rate": user_rates.clamp_min(LEAST_RATE).log().mean(-1).exp(),
             "unserved_share": (user_rates < LEAST_RATE).double().mean(-1),
-            "scheduled_users": layout.total(self.turns.cpu()).sum(-1) / (slots * stations),
+            "scheduled_users": layout.total(turns.cpu()).sum(-1) / (slots * stations),
             "power_w": power_w,
             "energy_efficiency": net_rate / positive(power_w),
             "mbit_per_joule": net_rate * mhz / positive(power_w),

@@ -285,7 +285,7 @@ def _file_site(channel: FileChannel, mismatch: nn.Module, sectors: int | None, u
         file.num_steps == 1 or slots <= file.num_steps,
         "num_slots",
         slots,
-        f"at most the {file.num_steps} time steps of {path}",
+        f"at most the {file.num_steps} time steps of {path}, together with any warm_up_slots",
     )
     available = channel.size if channel.num_drops is None else file.num_users
     require((users or 1) <= available, "pool_size", users, f"at most the {available} users of {path}")

@@ -110,13 +110,15 @@ class Clusters:
         return replace(self, couplings=self.couplings * rearrange(amplitude, "link -> link 1 1 1"))
 
     def between(self, station: Antennas, user: Antennas, velocities: Float[Tensor, "links 3"]) -> Rays:
-        """The downlink to users of one polarisation, whose `velocities` are in wavelengths a second."""
+        """The downlink to users whose `velocities` are in wavelengths a second."""
         departure, arrival = (pair.unbind(2) for pair in self.angles.split(2, 2))
         departures, sent = station.meet(*departure)
         arrivals, heard = user.meet(*arrival)
+        heard = rearrange(heard, "link tap rx_pol ray -> rx_pol link tap 1 ray")
         into_theta, into_phi = self.couplings.split(2, 2)
-        from_theta, from_phi = (heard.real * into_theta + heard.imag * into_phi).split(1, 2)
+        from_theta, from_phi = (heard.real * into_theta + heard.imag * into_phi).split(1, -2)
         gains = from_theta * sent.real + from_phi * sent.imag
+        gains = rearrange(gains, "rx_pol link tap pol ray -> link tap (rx_pol pol) ray")
         (approach,) = _along(velocities[..., None], _direction(*arrival))
         return Rays(self.delays, gains, departures, arrivals, 2 * math.pi * approach)
 

@@ -64,15 +64,15 @@ class Dispersion:
         """The paths on the system's band and panel. Cluster 0 is the line of sight, which has no delay or spread."""
         band, panel = system.band, system.panel
         elevation = self._elevations(departure.shape, cluster, generator) if panel.rows > 1 else None
-        ports = gain[..., None]
-        if panel.polarizations > 1:
-            ports = ports * math.sqrt(2) * unit_columns(complex_normal((*gain.shape, 2, 1), generator))[..., 0]
-        ports = ports[:, None]
+        couplings = _polarized(system, gain, generator)[:, None]
         if band.size > 1:
             delay_s = self._delays_s(departure.shape, cluster, generator)
-            ports = ports * phasor(-2 * math.pi * band.offsets_hz()[:, None, None] * delay_s[:, None])[..., None]
-        received = ramp(spatial_frequency(arrival, 0.5)[:, None] * band.stretch()[:, None, None], system.num_rx)
-        gains = rearrange(ports[..., None, :] * received[..., None], "... path rx pol -> ... (rx pol) path")
+            delayed = phasor(-2 * math.pi * band.offsets_hz()[:, None, None] * delay_s[:, None])
+            couplings = couplings * delayed[..., None, None]
+        arrival_steps = spatial_frequency(arrival, 0.5)[:, None] * band.stretch()[:, None, None]
+        received = ramp(arrival_steps, system.rx_panel.columns)
+        gains = couplings[..., :, None, :] * received[..., None, :, None]
+        gains = rearrange(gains, "... path rx_pol place pol -> ... (rx_pol place pol) path")
         paths = Paths.on(panel, band, departure, elevation, band.without_axis(gains, -4))
         if self.range_m is None:
             return paths
@@ -88,6 +88,20 @@ class Dispersion:
     def _delays_s(self, shape: torch.Size, cluster: Int[Tensor, " paths"], generator: torch.Generator) -> PerPath:
         exponentials = -(-uniform((*shape[:-1], int(cluster.max()) + 1), 0, 1, generator)).log1p()
         return 1e-9 * self.delay_spread_ns * exponentials[..., cluster] * (cluster > 0)
+
+
+def _polarized(
+    system: System, gain: Complex[Tensor, "batch users paths"], generator: torch.Generator
+) -> Complex[Tensor, "batch users paths rx_pols pols"]:
+    """Each path's gain between the polarisations: a corner of a uniformly random unitary 2 × 2 matrix, times √2."""
+    if system.num_polarizations == system.rx_polarizations == 1:
+        return gain[..., None, None]
+    rows = [unit_columns(complex_normal((*gain.shape, 2, 1), generator))[..., 0]]
+    if system.rx_polarizations == 2:
+        first, second = rows[0].conj().unbind(-1)
+        turn = phasor(uniform((*gain.shape, 1), 0, 2 * math.pi, generator))
+        rows.append(turn * torch.stack([-second, first], -1))
+    return gain[..., None, None] * math.sqrt(2) * torch.stack(rows, -2)[..., : system.num_polarizations]
 
 
 def _distances_m(

@@ -25,7 +25,9 @@ class Interferers:
     def __post_init__(self) -> None:
         require(abs(self.inr_db) <= 100, "inr_db", self.inr_db, "between -100 and 100")
 
-    def covariance(self, num_rx: int) -> Complex[Tensor, "rx rx"]:
-        """Their covariance at a user, in units of the noise variance."""
-        responses = array_response(torch.tensor(list(self.angles_deg), dtype=torch.float64).deg2rad(), num_rx)
-        return 10 ** (self.inr_db / 10) * responses.mT @ responses.conj()
+    def covariance(self, num_rx: int, polarizations: int = 1) -> Complex[Tensor, "rx rx"]:
+        """Their covariance at a user, in units of the noise variance. They are unpolarised."""
+        angles = torch.tensor(list(self.angles_deg), dtype=torch.float64).deg2rad()
+        responses = array_response(angles, num_rx // polarizations)
+        on_one_polarization = 10 ** (self.inr_db / 10) * responses.mT @ responses.conj()
+        return torch.block_diag(*[on_one_polarization] * polarizations)

@@ -30,6 +30,7 @@ class PlacedChannel(Channel):
         self.shadowing_db = shadowing_db
         self.moves = source.moves
         self.goes_on = source.goes_on
+        self.steering = source.steering
         self.training_drops = getattr(source, "training_drops", None)
         self.bytes_per_draw = source.bytes_per_draw
         self.bytes_per_step = source.bytes_per_step

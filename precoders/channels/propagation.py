@@ -15,7 +15,6 @@ from precoders.channels.clusters import Antennas, Clusters
 from precoders.channels.rays import Rays
 from precoders.channels.topology import Topology
 from precoders.channels.walls import Walls
-from precoders.radio.panel import Panel
 from precoders.radio.system import System
 
 _ANGLES = ("zod", "aod", "zoa", "aoa")  # in the order of `Clusters`
@@ -76,9 +75,9 @@ class Propagation:
         user_orientations: Float[Tensor, "links 3"],
         velocities: Float[Tensor, "links 3"],
     ) -> Rays:
-        panel = self.system.panel
+        panel, rx_panel = self.system.panel, self.system.rx_panel
         station = Antennas(panel, _elements("38.901", panel.polarizations), station_orientations)
-        user = Antennas(Panel(self.system.num_rx), _elements("omni", 1), user_orientations)
+        user = Antennas(rx_panel, _elements("omni", rx_panel.polarizations), user_orientations)
         return clusters.between(station, user, velocities * (self.system.carrier_hz / sionna_phy().SPEED_OF_LIGHT))
 
 

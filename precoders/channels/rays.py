@@ -10,7 +10,6 @@ from torch import Tensor
 
 from precoders.base.batching import take
 from precoders.base.linalg import phasor
-from precoders.radio.panel import Panel
 from precoders.radio.system import System
 
 PIECE_BYTES = 2**22  # the factors of the links that are summed together stay in a CPU's cache
@@ -22,14 +21,14 @@ class Rays:
 
     Attributes:
         delays: In seconds.
-        gains: At time 0, from each polarisation at the centre of the panel to the centre of the user's line.
+        gains: At time 0, between the centres of the two arrays, for each polarisation of the user and of the panel.
         departures: The steps of `Panel` at the station.
         arrivals: The same at the user.
         dopplers: In radians a second.
     """
 
     delays: Float[Tensor, "links taps"]
-    gains: Complex[Tensor, "links taps pols rays"]
+    gains: Complex[Tensor, "links taps rx_pols*pols rays"]
     departures: Float[Tensor, "links taps rays axes"]
     arrivals: Float[Tensor, "links taps rays 1"]
     dopplers: Float[Tensor, "links taps rays"]
@@ -52,10 +51,12 @@ class Rays:
     ) -> Complex[Tensor, "links steps subcarriers rx tx"]:
         """A ray's factors stay apart until a product sums over the rays, so no ray is held at every antenna pair."""
         at_station = system.panel.response(self.departures)
-        at_user = rearrange(Panel(system.num_rx).response(self.arrivals), "link tap ray rx -> link tap rx 1 ray")
+        at_user = rearrange(system.rx_panel.response(self.arrivals), "link tap ray place -> link tap 1 place 1 ray")
         in_time = _turns(rearrange(self.dopplers, "link tap ray -> link tap 1 ray"), times[:, None])
         in_band = _turns(self.delays[..., None], -2 * math.pi * system.band.offsets_hz())
-        received = at_user.contiguous() * rearrange(self.gains, "link tap pol ray -> link tap 1 pol ray")
+        by_polarization = "link tap (rx_pol pol) ray -> link tap rx_pol 1 pol ray"
+        received = at_user.contiguous() * rearrange(self.gains, by_polarization, rx_pol=system.rx_polarizations)
+        received = rearrange(received, "link tap rx_pol place pol ray -> link tap (rx_pol place) pol ray")
         moved = rearrange(in_time, "link tap step ray -> link tap step 1 1 ray") * received[:, :, None]
         over_rays = "link tap step rx pol ray, link tap ray element -> link tap step rx pol element"
         taps = rearrange(einsum(moved, at_station, over_rays), "... pol element -> ... (pol element)")

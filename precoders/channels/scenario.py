@@ -21,6 +21,7 @@ from precoders.channels.generated import CorrelatedChannel
 from precoders.channels.known_drift import KnownDrift
 from precoders.channels.mismatch import Drift, NoMismatch
 from precoders.channels.training import for_training
+from precoders.radio.completion import completed_for
 from precoders.radio.impairments import RadioErrors
 from precoders.radio.system import System
 from precoders.signals.observation import Observation, sounds_every_antenna
@@ -97,11 +98,12 @@ class Scenario:
         require_parts("precoders.RayleighChannel(system)", channel=channel)
         require_parts("precoders.PerfectCSI()", csi=csi)
         require_parts("precoders.NoMismatch()", mismatch=mismatch)
-        self.elements = system
-        self.system = system.ports
+        self.channel = channel or CorrelatedChannel(system)
+        source = getattr(self.channel, "system", system)
+        self.elements = system.completed(source.beam_squint, source.min_distance_m)
+        self.system = self.elements.ports
         self.dtype = dtype
         self.device = device
-        self.channel = channel or CorrelatedChannel(system)
         self.csi = csi or PilotCSI(system)
         self.mismatch = mismatch or Drift()
         self.calibration = known_drift or calibration or KnownDrift()
@@ -208,6 +210,10 @@ class Scenario:
             )
         return draw
 
+    def at_ports(self, channel: Complex[Tensor, "... elements"]) -> Complex[Tensor, "... ports"]:
+        """The channel of the ports, from a channel of the elements that this scenario's source has drawn."""
+        return self.elements.at_ports(channel, getattr(self.channel, "steering", "hermitian"))
+
     def cast(self, tensor: Tensor) -> Tensor:
         """On the run's device, and in its precision."""
         return tensor.to(self.device, self.dtype if tensor.is_complex() else self.dtype.to_real())
@@ -241,7 +247,7 @@ class Scenario:
             truth = track.matrix()
             paths = paths and map_tensors(lambda value: value[:, -2], track)
         if self.elements.rows_per_port > 1:
-            truth, paths = self.elements.at_ports(truth), None
+            truth, paths = self.at_ports(truth), None
         samples = self.known_drift.draw(self.mismatch, count, moves, known_drift)
         errors = self.radio_errors(count, radio)
 
@@ -250,9 +256,15 @@ class Scenario:
 
         def observed(sounded: Sounded) -> Observation:
             drift = None if samples is None else samples[part]
-            return replace(sounded.observation(noise_var), drift_samples=drift, lag=self.lag)
+            return replace(
+                sounded.observation(noise_var),
+                drift_samples=drift,
+                lag=self.lag,
+                beam_squint=self.system.beam_squint,
+                min_distance_m=self.system.min_distance_m,
+            )
 
-        csi = self.csi
+        csi = completed_for(self.system, self.csi) if self.csi.pilots_vary else self.csi  # a policy may estimate
         is_controlled = csi.has_pilots and self.power_control.fraction > 0
         powers = self.power_control.powers(user_power(snapshots)) if is_controlled else None
         uplink = truth if powers is None else truth * powers.sqrt()[:, None, ..., None, None]

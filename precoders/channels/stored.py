@@ -7,18 +7,23 @@ from pathlib import Path
 from typing import Literal, get_args
 
 import torch
+from jaxtyping import Complex
+from torch import Tensor
 
 from precoders.base.errors import InputError, require
+from precoders.base.linalg import positive, power
 from precoders.channels.array_fit import misfit, unexpected_curvature
 from precoders.channels.base import Channel, ChannelDraw, without_squint
 from precoders.files import ChannelFile
 from precoders.files.axes import Subcarriers
 from precoders.files.variables import Key
+from precoders.radio.panel import Steering
 from precoders.radio.system import System
 from precoders.sounding.csi import CSI, Index, Measured, Snapshots, user_power
 
 Split = Literal["all", "train", "validation", "test"]
 _SPLITS = {"all": (0, 10), "train": (0, 7), "validation": (7, 8), "test": (8, 10)}  # in tenths
+_CONJUGATED: dict[Steering, Steering] = {"hermitian": "transpose", "transpose": "hermitian"}
 LEAST_LOSS_DB = -30  # a file whose level is higher has no path loss
 _NEARLY_ALL = 0.9  # of a pool; drawing that share leaves a third of an interval's width
 _FITTED_USERS = 64  # whose channels are held against the panel
@@ -33,6 +38,9 @@ class FileChannel(Channel):
         in_cell: Whether a scheduler picks from its users. The system then keeps its `num_users`, and the file may
             have several stations.
         gain_db: As for `ChannelFile`. `None` is 0, but leaves open whether the file's level is right.
+        steering: Whether the file holds a plane wave as `a_r a_tᴴ` (`hermitian`) or as `a_r a_tᵀ` (`transpose`), with
+            the rows counted from the top. It decides the direction of `system.tilt_deg`. `None` is `transpose` for
+            `axes="sionna"`, and otherwise takes the channel after any `conjugate` for `hermitian`.
 
     The other arguments are those of `ChannelFile`.
     """
@@ -55,7 +63,9 @@ class FileChannel(Channel):
         in_cell: bool = False,
         passband: bool | None = None,
         gain_db: float | None = None,
+        steering: Steering | None = None,
     ) -> None:
+        require(steering in (None, *get_args(Steering)), "steering", steering, "hermitian, transpose or null")
         require(split in get_args(Split), "split", split, "all, train, validation or test")
         offsets_hz = (
             system.band.offsets_hz().tolist() if delay_key is not None and system.num_subcarriers > 1 else [0.0]
@@ -110,6 +120,10 @@ class FileChannel(Channel):
         is_deepmimo = "deepmimo" in f"{axes} {key} {Path(path).name}".lower()
         is_response = "path" not in str(axes)
         self._lacks_gain = is_deepmimo and is_response and normalize == "none" and gain_db is None
+        stated = steering or ("transpose" if axes == "sionna" else None)
+        if stated is not None:
+            self.steering = _CONJUGATED[stated] if conjugate else stated
+        self._assumed_steering = None if stated else (_CONJUGATED[self.steering] if conjugate else self.steering)
         self.use(split)
 
     def use(self, split: Split) -> None:
@@ -196,6 +210,21 @@ class FileChannel(Channel):
         curved = unexpected_curvature(self.system, fitted) if curvature else None
         if text := curved or misfit(self.system, fitted):
             yield f"{self.path}: {text}"
+        yield from self._doubts_of_tilt(fitted)
+
+    def _doubts_of_tilt(self, channels: Complex[Tensor, "users rx elements"]) -> Iterator[str]:
+        """A warning if the ports are tilted, and nothing says in which direction that points on this file."""
+        system, assumed = self.system, self._assumed_steering
+        if assumed is None or system.rows_per_port == 1 or not system.tilt_deg:
+            return
+        used = power(system.at_ports(channels, self.steering)).mean((-2, -1))
+        other = power(system.at_ports(channels, _CONJUGATED[self.steering])).mean((-2, -1))
+        difference_db = float(10 * (positive(other) / positive(used)).log10().median())
+        yield (
+            f"{self.path}: the direction of system.tilt_deg depends on channel.steering, which is taken as {assumed}; "
+            f"with {_CONJUGATED[assumed]} the median user would get {difference_db:+.1f} dB. Set it to transpose "
+            "for a plane wave a_r a_tᵀ, as in Sionna and TR 38.901, or to hermitian for a_r a_tᴴ"
+        )
 
 
 class FileCSI(CSI):

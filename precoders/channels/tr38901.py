@@ -38,8 +38,10 @@ class TR38901Channel(Channel):
     """UMa, UMi or CDL, for the system's panel and band. It needs the `sionna` extra.
 
     The base station has the standard's sector elements, vertical or slanted by ±45°. A user has a line of
-    omnidirectional ones, which is upright for CDL and turned at random about all three axes for UMa and UMi.
-    Sionna's arrays respond at the carrier, so beams do not squint. Its azimuth θ is −θ in `array_response`.
+    omnidirectional ones, also vertical or slanted by ±45°. That line is upright for CDL, and turned at random about
+    all three axes for UMa and UMi.
+    Sionna's arrays respond at the carrier, so beams do not squint. A plane wave is `a_r a_tᵀ`, so Sionna's azimuth θ
+    is −θ in `array_response`.
 
     Args:
         model: `uma` and `umi` drop the users in one sector. A CDL profile is turned for each user, by an angle
@@ -62,6 +64,7 @@ class TR38901Channel(Channel):
     """
 
     goes_on = True
+    steering = "transpose"
 
     def __init__(
         self,

@@ -57,6 +57,7 @@ class _Stocked(Channel):
         super().__init__(source.system)
         self.source = source
         self.moves = source.moves
+        self.steering = source.steering
         self.pool: Stock[ChannelDraw] = Stock(source.training_drops or 0, purpose, seed)
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None, *steps: int) -> ChannelDraw:

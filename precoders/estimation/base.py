@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from precoders.base.errors import InputError
+from precoders.radio.completion import completed_for
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation, require_observation
@@ -29,7 +30,7 @@ class Estimator(nn.Module):
 
     def __call__(self, observation: Observation, *arguments: Any, **options: Any) -> Any:
         require_observation(self, observation)
-        return super().__call__(observation, *arguments, **options)
+        return super(Estimator, completed_for(observation, self)).__call__(observation, *arguments, **options)
 
     def forward(self, observation: Observation) -> Estimate:
         """The belief about H, from `observation.sounding = H Φᴴ + noise`.

@@ -8,6 +8,7 @@ from torch import nn
 from precoders.base.batching import map_tensors
 from precoders.estimation.paths import PathEstimator
 from precoders.radio.band import Band
+from precoders.radio.completion import completed_for
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.gaussian import BivariateGaussian
@@ -57,5 +58,6 @@ class DriftModel(nn.Module):
             return replace(estimate, drift=None)
         if not self.correlation:
             drift = replace(drift, rho=torch.zeros_like(drift.rho))
-        paths = estimate.paths or self.path_estimator.resolve(estimate.matrix, estimate.error_var)
+        path_estimator = completed_for(observation, self.path_estimator)
+        paths = estimate.paths or path_estimator.resolve(estimate.matrix, estimate.error_var)
         return replace(estimate, paths=paths, drift=drift)

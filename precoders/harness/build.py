@@ -31,6 +31,7 @@ _LATER_KEYS |= {"noise_at_antennas": False, "standard_drop": None}
 _LATER_KEYS |= {"slot_rounds": 30, "passband": None, "gain_db": None, "refine_slots": 0}
 _LATER_KEYS |= dict.fromkeys(("isd_m", "downtilt_deg", "high_loss_share", "outdoor_speed_kmh", "stations_per_site"))
 _LATER_KEYS |= {"in_cars": False, "num_sites": 1, "neighbour_price": 1.0, "idle_share": 0.0}
+_LATER_KEYS |= {"steering": None, "warm_up_slots": 0}
 _LATER_CSI_KEYS = {"estimator": None}
 
 

@@ -19,6 +19,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from precoders.radio.system import System
+
 _OURS = ("precoders", "baselines")
 _PLAIN = (type(None), Number, str, bytes, range, slice, PurePath, Enum, np.generic, np.dtype, torch.dtype, torch.device)
 _CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl", "__slotnames__"}
@@ -122,6 +124,8 @@ class _Walk:
         )
         state = getattr(value, "__dict__", {}) if holds_settings or self._is_users(kind.__module__) else {}
         settings = {name: item for name, item in state.items() if name not in _MODULE_NOISE}
+        if isinstance(value, System) and value.rx_polarizations == 1:
+            del settings["rx_polarizations"]  # runs of format 4 hold the hash of a System without that field
         return [kind, settings, getattr(value, "__wrapped__", None) if callable(value) else None]
 
     def _is_users(self, module: Any) -> bool:

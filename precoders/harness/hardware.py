@@ -16,7 +16,7 @@ from precoders.results.settings import Settings, flatten
 
 _OF_THE_DRAWS = {
     "the elements": ("num_tx", "num_rows", "num_polarizations", "spacing", "row_spacing"),
-    "the users": ("num_users", "num_rx"),
+    "the users": ("num_users", "num_rx", "rx_polarizations"),
     "the band": ("num_subcarriers", "carrier_hz", "bandwidth_hz", "beam_squint"),
 }
 _SHARED = {f"system.{key}": what for what, keys in _OF_THE_DRAWS.items() for key in keys}

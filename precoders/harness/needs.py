@@ -118,7 +118,7 @@ def codebook(*names: str) -> Need:
 
 # The hardware
 BAND = Need(lambda x: x.system.band.size > 1, "on one carrier", "raise system.num_subcarriers")
-ROWS = Need(lambda x: x.system.num_rows > 1, "on a single row of antennas", "raise system.num_rows")
+ROWS = Need(lambda x: x.channel.system.num_rows > 1, "on a single row of antennas", "raise system.num_rows")
 RX_ARRAY = Need(lambda x: x.system.num_rx > 1, "on users with one antenna", "raise system.num_rx")
 LINES = Need(lambda x: x.system.num_delays, "without delay lines", "set system.num_delays")
 CARRIER = Need(_reads_carrier, "on one carrier with far users and no path loss", "raise system.num_subcarriers")
@@ -199,7 +199,7 @@ OTHER_SITES = Need(lambda x: x.csi.sees_other_sites, "with feedback, which does 
 SLOTS = Need(lambda x: x.time_passes, "in a single slot", "raise study.num_slots")
 LATER_SLOTS = Need(lambda x: not x.in_cell or x.time_passes, SLOTS.lack, SLOTS.remedy)
 SOUNDINGS = Need(
-    lambda x: x.study.num_slots > x.study.sounding_period,
+    lambda x: x.study.all_slots > x.study.sounding_period,
     "with a single sounding",
     "raise study.num_slots above study.sounding_period",
 )

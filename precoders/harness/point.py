@@ -86,7 +86,7 @@ class Point:
     def time_passes(self) -> bool:
         """Whether the channel is taken at more than one step."""
         if self.in_cell:
-            return self.study.num_slots > 1
+            return self.study.all_slots > 1
         return self.scenario is not None and (self.csi.history > 1 or self.csi.lag != 0)
 
     @property
@@ -106,7 +106,7 @@ class Point:
         """Whether a tracker would have soundings to predict from, and a step to predict."""
         if self.in_cell:
             period = self.study.sounding_period if self.has_costly_csi else 1
-            return self.csi.history > 1 and self.soundings_age and self.study.num_slots > period
+            return self.csi.history > 1 and self.soundings_age and self.study.all_slots > period
         return self.scenario is not None and self.csi.history > 1 and self.scenario.lag > 0
 
     @property

@@ -15,7 +15,7 @@ def sounding_entries(study: CellStudy) -> tuple[int, int]:
     """The complex numbers that are kept for each pair of a station and a user, and those that an estimator works in."""
     system, csi = study.system, study.setup.scenario.csi
     period = study.sounding_period if csi.channel_uses(system.num_rx) else 1
-    soundings = math.ceil(study.num_slots / period)
+    soundings = math.ceil(study.all_slots / period)
     history = min(csi.history, soundings)
     waiting = min(math.ceil((csi.lag or 0) / period), soundings)
     channel = system.num_subcarriers * system.num_rx * system.num_tx

@@ -19,6 +19,7 @@ from precoders.estimation.near_field import NearField, searches_rings
 from precoders.estimation.paths import PathEstimator
 from precoders.methods.known import believed, with_estimate
 from precoders.methods.places import with_faint_channels, without_empty_places
+from precoders.radio.completion import completed_for
 from precoders.radio.network import Baseband, Response
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
@@ -188,12 +189,15 @@ class Method(nn.Module):
             remedy = "a single antenna needs its axis, as in H[..., None, :]" if system.num_rx == 1 else "change either"
             raise InputError(f"the channel has (users, rx, tx) = {found}, but the System has {expected}; {remedy}")
         observation.check_fit(system)
+        return completed_for(observation, self)._estimate_checked(observation)
+
+    def _estimate_checked(self, observation: Observation) -> Estimate:
         if observation.report_miss is not None:
             if getattr(self.estimator, "reads_reports", False):
                 return estimated(self.estimator, observation)
             return Estimate(observation.sounding, observation.user_error_var)
         if searches_rings(self.estimator):
-            return NearField(system)(observation, self._estimate_far)
+            return NearField(self.system)(observation, self._estimate_far)
         return self._estimate_far(observation)
 
     def _estimate_far(self, observation: Observation) -> Estimate:

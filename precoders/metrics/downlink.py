@@ -60,6 +60,7 @@ class Downlink:
         band: Band = NARROWBAND,
         from_others: Complex[Tensor, "... users rx rx"] | float = 0.0,
         evm: float = 0.0,
+        rx_polarizations: int = 1,
     ) -> "Downlink":
         """Send `precoding` through `channel`. In a cell, the users also hear a covariance `from_others`."""
         require(0 < noise_var < math.inf, "noise_var", noise_var, "positive")
@@ -67,7 +68,7 @@ class Downlink:
             raise InputError("receiver=designed needs a method that returns its combiner; use receiver=mmse")
         received, distortion = Transmitter(dac_bits, evm=evm, band=band).through(channel, precoding)
         num_rx = channel.shape[-2]
-        from_interferers = (interferers or Interferers()).covariance(num_rx).to(received)
+        from_interferers = (interferers or Interferers()).covariance(num_rx, rx_polarizations).to(received)
         noise = noise_var * (identity(num_rx, received) + from_interferers) + distortion + from_others
         combiner = precoding.combiner.to(received.dtype) if designed and precoding.combiner is not None else None
         downlink = cls(received, noise.expand(*received.shape[:-1], num_rx), combiner, band)

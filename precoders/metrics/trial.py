@@ -77,7 +77,16 @@ class Trial:
         interferers = interferers or Interferers()
         sent, evm = precoding.with_errors(scene.errors), system.impairments.evm
         downlink = Downlink.of(
-            scene.channel, sent, noise_var, system.dac_bits, interferers, designed, system.band, from_others, evm
+            scene.channel,
+            sent,
+            noise_var,
+            system.dac_bits,
+            interferers,
+            designed,
+            system.band,
+            from_others,
+            evm,
+            system.rx_polarizations,
         )
         return cls(system, scene, precoding, downlink, noise_var, interferers, torch.Generator())
 

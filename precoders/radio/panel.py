@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from einops import rearrange
@@ -12,6 +13,8 @@ from precoders.base.linalg import identity
 from precoders.radio.arrays import element_offsets, frequency_grid, ramp
 
 Steps = Float[Tensor, "... axes"]
+# How a source of channels writes a plane wave, with a_t as `Panel.response`: `a_r a_tᴴ` or `a_r a_tᵀ`.
+Steering = Literal["hermitian", "transpose"]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from precoders.base.errors import require
 from precoders.radio.band import Band
 from precoders.radio.impairments import Impairments
 from precoders.radio.network import NETWORKS, Architecture, FullyConnected, Network
-from precoders.radio.panel import Panel
+from precoders.radio.panel import Panel, Steering
 from precoders.radio.power_limit import LIMITS, LimitName, PowerLimit
 
 
@@ -33,8 +33,8 @@ class System:
         num_rows: The panel has `num_tx / (num_rows · num_polarizations)` columns.
         architecture: `full`, `subarray` for one chain an antenna, or a `Network` of your own.
         num_rx_rf: Chains at a user, behind phase shifters; `None` for a chain at each antenna.
-        beam_squint: Whether arrays respond at each subcarrier's own frequency. `None` is yes, unless the channel
-            comes from a file or from Sionna.
+        beam_squint: Whether arrays respond at each subcarrier's own frequency. `None` is yes, unless a run or a
+            `Scenario` takes its channels from a file or from Sionna.
         num_delays: True-time delay lines for each chain, D. Each feeds an equal run of the chain's antennas.
         max_delay_ps: The range of a line; `None` for the time in which light crosses the array.
         power_limit: Besides the total of 1 on each subcarrier, `antenna` limits each antenna's mean power over the
@@ -45,6 +45,8 @@ class System:
             elements, and methods are given `ports`.
         tilt_deg: How far below the panel's broadside those elements point their beam.
         impairments: The sizes of the radio's errors.
+        rx_polarizations: With 2, a user has `num_rx / 2` cross-polarised pairs of antennas, half a wavelength apart.
+            The antennas of the first polarisation come first.
     """
 
     num_tx: int = 64
@@ -71,6 +73,7 @@ class System:
     rows_per_port: int = 1
     tilt_deg: float = 0.0
     impairments: Impairments = field(default_factory=Impairments)
+    rx_polarizations: int = 1
 
     def __post_init__(self) -> None:
         for name in ("num_tx", "num_rf", "num_users", "num_rx", "num_streams", "num_subcarriers", "num_rows"):
@@ -118,6 +121,9 @@ class System:
         return f"num_tx{' / rows_per_port' * (self.rows_per_port > 1)} ({self._num_ports})"
 
     def _check_receivers(self) -> None:
+        self._require(self.rx_polarizations in (1, 2), "rx_polarizations", "1 or 2")
+        in_pairs = self.num_rx % self.rx_polarizations == 0
+        self._require(in_pairs, "rx_polarizations", f"a divisor of num_rx ({self.num_rx})")
         self._require(self.num_streams <= self.num_rx, "num_streams", f"at most num_rx ({self.num_rx})")
         fits = self.num_rx_rf is None or self.num_streams <= self.num_rx_rf <= self.num_rx
         self._require(
@@ -159,6 +165,12 @@ class System:
         """This system with the values that a source of channels brings."""
         return replace(self, **values)
 
+    def completed(self, beam_squint: bool | None, min_distance_m: float | None) -> "System":
+        """This system, with these values in the place of any that it leaves open."""
+        offered = {"beam_squint": beam_squint, "min_distance_m": min_distance_m}
+        taken = {name: value for name, value in offered.items() if value is not None and getattr(self, name) is None}
+        return self.fitted(**taken) if taken else self
+
     def plain(self) -> dict[str, Any]:
         """The keys of the config `system`, as plain data. A network of your own is given by its name."""
         wiring = self.architecture
@@ -174,13 +186,22 @@ class System:
         spacing = self.row_spacing * self.rows_per_port
         return replace(self, num_tx=self._num_ports, num_rows=rows, row_spacing=spacing, rows_per_port=1, tilt_deg=0.0)
 
-    def at_ports(self, channel: Complex[Tensor, "... elements"]) -> Complex[Tensor, "... ports"]:
-        """The channel of the ports, each of which shares its power evenly among its elements."""
+    def at_ports(
+        self, channel: Complex[Tensor, "... elements"], steering: Steering = "hermitian"
+    ) -> Complex[Tensor, "... ports"]:
+        """The channel of the ports, each of which shares its power evenly among its elements.
+
+        Args:
+            channel: The channel of the elements.
+            steering: The attribute `steering` of its source. With the other value, the tilt would point upwards.
+        """
         if self.rows_per_port == 1:
             return channel
         column = Panel(1, self.rows_per_port, row_spacing=self.row_spacing)
         elevation = channel.real.new_tensor(-math.radians(self.tilt_deg))
         weights = column.response(column.steps(torch.zeros_like(elevation), elevation))
+        if steering == "transpose":
+            weights = weights.conj()
         elements = channel.unflatten(-1, (-1, self.rows_per_port)).unbind(-1)
         total = torch.zeros_like(elements[0], memory_format=torch.contiguous_format)
         for element, weight in zip(elements, (weights / math.sqrt(self.rows_per_port)).tolist(), strict=True):
@@ -197,6 +218,11 @@ class System:
         """The base station's antennas."""
         columns = self.num_tx // (self.num_rows * self.num_polarizations)
         return Panel(columns, self.num_rows, self.num_polarizations, self.spacing, self.row_spacing)
+
+    @property
+    def rx_panel(self) -> Panel:
+        """A user's antennas."""
+        return Panel(self.num_rx // self.rx_polarizations, polarizations=self.rx_polarizations)
 
     @property
     def band(self) -> Band:

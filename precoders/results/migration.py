@@ -1,5 +1,6 @@
 """Reading the settings of a run from an earlier release as today's."""
 
+import warnings
 from typing import Any
 
 # Settings that did not always exist, with the values that say what earlier runs did.
@@ -28,6 +29,7 @@ _ADDED_TO_SYSTEM = {
     "min_distance_m": None,
     "rows_per_port": 1,
     "tilt_deg": 0.0,
+    "rx_polarizations": 1,
 }
 _ADDED_TO_POWER = {"delay_line_w": 0.285}
 _DISPERSION = {"delay_spread_ns": 100.0, "elevation_deg": [-20, 0], "std_elevation_deg": 3.0, "range_m": None}
@@ -48,7 +50,7 @@ _ADDED_TO_CLASS: dict[str, dict[str, Any]] = {
     "precoders.TR38901Channel": {"spec_version": 19.2, "standard_drop": None, "in_cars": False}
     | dict.fromkeys(("isd_m", "downtilt_deg", "high_loss_share", "outdoor_speed_kmh")),
     "precoders.studies.cell.CellStudy": {"num_sites": 1, "stations_per_site": None, "neighbour_price": 1.0}
-    | {"idle_share": 0.0},
+    | {"idle_share": 0.0, "warm_up_slots": 0},
     "baselines.DigitalWMMSE": {"objective": "sum_rate", "user_weights": None, "accelerated": False} | _COORDINATE,
     "baselines.DigitalArray": _COORDINATE,
     "precoders.Robust": {"objective": "sum_rate", "climb": None, "ascent": _ASCENT, "rounding": _ROUNDING}
@@ -57,7 +59,8 @@ _ADDED_TO_CLASS: dict[str, dict[str, Any]] = {
     "precoders.StochasticWMMSE": {"lookahead": None},
     "precoders.CorrelatedChannel": _DISPERSION,
     "precoders.ClusteredChannel": _DISPERSION,
-    "precoders.FileChannel": {"phase_key": None, "delay_key": None, "sizes": None, "passband": None, "gain_db": None},
+    "precoders.FileChannel": {"phase_key": None, "delay_key": None, "sizes": None, "passband": None, "gain_db": None}
+    | {"steering": None},
     "precoders.FeedbackCSI": {"num_pilots": 8, "checkpoint": None},
     "precoders.FileCSI": {"phase_key": None},
     "precoders.RayleighChannel": {"delay_spread_ns": 100.0},
@@ -81,7 +84,31 @@ def completed_world(settings: dict[str, Any]) -> dict[str, Any]:
     """The same for what a training shares with a run."""
     renamed = {"known_drift" if key == "calibration" else key: value for key, value in settings.items()}
     whole = _filled(_with_new_arguments(renamed), {"impairments": _IDEAL})
-    return whole | {"system": _filled(settings["system"], _ADDED_TO_SYSTEM)}
+    if _tilt_pointed_upwards(whole):
+        _reverse_tilts(whole)
+    return whole | {"system": _filled(whole["system"], _ADDED_TO_SYSTEM)}
+
+
+def _tilt_pointed_upwards(settings: dict[str, Any]) -> bool:
+    """Up to format 4, which lacks `rx_polarizations`, a positive tilt pointed upwards on Sionna's channels."""
+    channel = settings["channel"]
+    is_sionna_file = channel.get("axes") == "sionna" and not channel.get("conjugate")
+    from_sionna = is_sionna_file or channel.get("_target_") == "precoders.TR38901Channel"
+    return from_sionna and "rx_polarizations" not in settings["system"]
+
+
+def _reverse_tilts(settings: dict[str, Any]) -> None:
+    """Give the run's system, and each label's own, the tilt that it really had."""
+    systems = [settings["system"], *(node.get("system") for node in settings.get("methods", {}).values())]
+    tilted = [system for system in systems if isinstance(system, dict) and system.get("tilt_deg")]
+    for system in tilted:
+        system["tilt_deg"] = -system["tilt_deg"]
+    if tilted:
+        warnings.warn(
+            "an earlier release made this run, in which system.tilt_deg pointed upwards on this channel, so its tilts "
+            "are read with the opposite sign; run it again for a downward tilt",
+            stacklevel=1,
+        )
 
 
 def _was_site_of_flat_users(settings: dict[str, Any]) -> bool:

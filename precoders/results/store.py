@@ -21,7 +21,7 @@ from precoders.results.migration import completed
 from precoders.results.settings import Settings, flatten
 from precoders.studies.series import Series
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _LIBRARIES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib", "sionna-no-rt", "sionna")
 MANIFEST = "run.json"
 METHODS = "the list of methods"

@@ -57,6 +57,8 @@ class CellStudy:
             all stations of a file.
         neighbour_price: A factor on the price of a station's harm to other sites; 0 for none.
         idle_share: Of the time and the band, which carries no data.
+        warm_up_slots: Slots that run before the `num_slots` and are neither scored nor saved. The link adaptation,
+            the scheduler and the estimates settle in them.
 
     Attributes:
         progress: What the slots are taken through, so that it can show them.
@@ -78,6 +80,7 @@ class CellStudy:
         stations_per_site: int | None = None,
         neighbour_price: float = 1.0,
         idle_share: float = 0.0,
+        warm_up_slots: int = 0,
     ) -> None:
         counts = {"num_slots": num_slots, "sounding_period": sounding_period, "analog_period": analog_period}
         for name, count in counts.items():
@@ -87,15 +90,17 @@ class CellStudy:
         require(96 <= resource_elements <= 50_000, "resource_elements", resource_elements, "from 96 to 50,000")
         require(0 <= neighbour_price <= 100, "neighbour_price", neighbour_price, "from 0 to 100")
         require(0 <= idle_share < 1, "idle_share", idle_share, "a share from 0 to below 1")
+        require(warm_up_slots >= 0, "warm_up_slots", warm_up_slots, "zero or more")
         scenario = setup.scenario
         self.setup = setup
+        self.num_slots = num_slots
+        self.warm_up_slots = warm_up_slots
         self.system = scenario.system
         self.site = site_of(
-            scenario.channel, scenario.mismatch, num_sectors, pool_size, num_slots, num_sites, stations_per_site
+            scenario.channel, scenario.mismatch, num_sectors, pool_size, self.all_slots, num_sites, stations_per_site
         )
         self.neighbour_price = neighbour_price
         self.idle_share = idle_share
-        self.num_slots = num_slots
         self.sounding_period = sounding_period
         self.average_pilots = average_pilots
         self.analog_period = analog_period
@@ -106,12 +111,20 @@ class CellStudy:
         self.progress: Callable[[range], Iterable[int]] = iter
 
     @property
+    def all_slots(self) -> int:
+        """The slots of a drop, with those of the warm-up."""
+        return self.warm_up_slots + self.num_slots
+
+    @property
     def overhead(self) -> float:
-        """The share of the time that the pilots take. Each slot has `csi.coherence` channel uses."""
+        """The share of the time that the pilots take. Each slot has `csi.coherence` channel uses.
+
+        The warm-up is counted too, so that scored slots between two soundings do not get their pilots for free.
+        """
         csi = self.setup.scenario.csi
-        soundings = math.ceil(self.num_slots / self.sounding_period)
+        soundings = math.ceil(self.all_slots / self.sounding_period)
         uses = soundings * csi.channel_uses(round(self.site.users_per_site * self.system.num_rx))
-        return uses / (self.num_slots * csi.coherence)
+        return uses / (self.all_slots * csi.coherence)
 
     @property
     def refining_overhead(self) -> float:
@@ -129,6 +142,7 @@ class CellStudy:
         sites = f"{site.num_sites} sites of " if site.num_sites > 1 else ""
         stations = f"{sites}{site.stations_per_site} station(s)"
         text = f"Cell: {stations}, {site.num_users:,} users, {self.num_slots:,} slots a drop"
+        text += f" after {self.warm_up_slots:,} of warm-up" if self.warm_up_slots else ""
         text += f"; pilots take {self.overhead:.1%} of the time" if self.overhead else ""
         return text + (f", and the refining slots {self.refining_overhead:.1%}" if self.refining_overhead else "")
 
@@ -149,10 +163,13 @@ class CellStudy:
         truths: list[Tensor] = []
         sent: dict[str, list[tuple[Served, Precoding]]] = defaultdict(list)
         air: Air | None = None
-        for slot in self.progress(range(self.num_slots)):
+        for slot in self.progress(range(self.all_slots)):
+            scored_slots = slot + 1 - self.warm_up_slots  # with this one
+            is_saved = setup.saves_tensors and scored_slots > 0
             if air is None or site.moves:
                 air = self._air(drops, snr_db, air)
-                truths += [scenario.cast(air.channel)] if setup.saves_tensors else []
+            if is_saved and (site.moves or not truths):
+                truths.append(scenario.cast(air.channel))
             if not slot:
                 soundings = self._soundings(numbers, snr_db, air)
                 services = {label: self._service(label, numbers.start, air, knowledge) for label in setup.methods}
@@ -162,9 +179,11 @@ class CellStudy:
                     belief.step(soundings)
             luck = torch.stack([uniform((site.num_users,), 0, 1, generator) for generator in lucks])
             for label, service in services.items():
+                if scored_slots == 1:
+                    service.start_scoring()
                 with self.draws.by([setup.methods[label], setup.schedulers[label]], slot, _SERVING):
-                    transmission = service.step(air, soundings, luck, 2 * (slot + 1) > self.num_slots)
-                sent[label] += [transmission] if setup.saves_tensors else []
+                    transmission = service.step(air, soundings, luck, 2 * scored_slots > self.num_slots)
+                sent[label] += [transmission] if is_saved else []
         assert air is not None
         for label, service in services.items():
             if service.misses_users(soundings):
@@ -178,7 +197,7 @@ class CellStudy:
                     lambda x, to=air.layout.to_stations: to(x.transpose(0, 1)), soundings.uplink.errors
                 )
                 self._save(save, label, snr_db, truths, sent[label], errors)
-            overhead = self.overhead + self.refining_overhead * service.stations.refined_slots / self.num_slots
+            overhead = self.overhead + self.refining_overhead * service.stations.refined_slots / self.all_slots
             yield from ((label, item) for item in service.measurements((1 - overhead) * (1 - self.idle_share)))
             if soundings.bits is not None:
                 bits = air.layout.to_users(soundings.bits).mean(-1) / soundings.count
@@ -188,7 +207,7 @@ class CellStudy:
     def _air(self, drops: list[Drop], snr_db: float, before: Air | None) -> Air:
         """The next slot's. The users keep the stations and the pilots' powers of the first."""
         scenario = self.setup.scenario
-        channel = torch.stack([scenario.elements.at_ports(next(drop.channels)) for drop in drops]).to(torch.complex128)
+        channel = torch.stack([scenario.at_ports(next(drop.channels)) for drop in drops]).to(torch.complex128)
         if before is not None:
             return Air(self.system, before.layout, channel, before.amplitude, before.pilot_powers)
         scenario.warn_of_weak_pilots_on(channel.abs().amax(1, keepdim=True), snr_db)

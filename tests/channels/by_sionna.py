@@ -9,7 +9,6 @@ from einops import rearrange
 from precoders.base.optional import ON_CPU, seeded_sionna, sionna_phy
 from precoders.base.randomness import uniform
 from precoders.channels.topology import Dropper
-from precoders.radio.panel import Panel
 
 DROPS_AT_ONCE = 5
 
@@ -33,7 +32,7 @@ def link_of(channel):
     system = channel.system
     return {
         "carrier_frequency": system.carrier_hz,
-        "ut_array": panel_array(Panel(system.num_rx), "omni", system.carrier_hz),
+        "ut_array": panel_array(system.rx_panel, "omni", system.carrier_hz),
         "bs_array": panel_array(system.panel, "38.901", system.carrier_hz),
         "direction": "downlink",
         "spec_version": channel.spec_version,

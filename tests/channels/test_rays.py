@@ -57,11 +57,13 @@ def test_a_line_of_sight_has_sionnas_phase_at_any_carrier(carrier_hz):
 @st.composite
 def systems(draw):
     columns, rows, polarizations = (draw(st.integers(least, most)) for least, most in ((2, 5), (1, 3), (1, 2)))
+    rx_polarizations = draw(st.integers(1, 2))
     return p.System(
         columns * rows * polarizations,
         2,
         draw(st.integers(1, 2)),
-        draw(st.integers(1, 3)),
+        rx_polarizations * draw(st.integers(1, 3)),
+        rx_polarizations=rx_polarizations,
         num_rows=rows,
         num_polarizations=polarizations,
         spacing=draw(st.sampled_from([0.5, 0.4])),

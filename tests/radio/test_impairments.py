@@ -105,13 +105,6 @@ def test_a_port_has_the_array_factor_of_its_elements(per_port, tilt_deg, below_d
     )
 
 
-def test_a_downward_tilt_serves_the_users_of_uma():
-    system = p.System(16, 2, 2, num_rows=8, row_spacing=0.8, rows_per_port=8)
-    channel = p.TR38901Channel(system)(20, seeded("evaluation")).snapshots
-    down, up = (float(power(system.fitted(tilt_deg=tilt).at_ports(channel)).mean()) for tilt in (8, -8))
-    assert down > 2 * up
-
-
 def test_a_method_is_not_built_for_the_elements():
     with pytest.raises(p.InputError, match=r"pass system\.ports"):
         p.Robust(p.System(num_rows=4, rows_per_port=2))

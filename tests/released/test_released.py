@@ -5,6 +5,7 @@
 | 1 | `finished`, `unfinished`, `unfinished_file` | `trained` |
 | 2 | `unfinished_band` | `trained_layers`, `trained_2` |
 | 3 | `finished_cell`, `unfinished_budget`, `unfinished_cell`, `shard` | `trained_3` |
+| 4 | `unfinished_own`, `unfinished_tilted` | |
 
 `expected.csv` is of the whole run. A `last.ckpt` is of the first of two epochs, and the weights beside it of both.
 """
@@ -12,6 +13,7 @@
 import csv
 import json
 import shutil
+import sys
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -29,7 +31,7 @@ from precoders.harness.words import arguments_of
 from precoders.learning.fitting import Learner
 from precoders.reports import publishing
 from precoders.results import store
-from tests.released import program
+from tests.released import own_parts, program
 
 HERE = Path(__file__).parent
 SMALL = ["system.num_tx=16", "system.num_rf=4", "system.num_users=2"]
@@ -191,6 +193,23 @@ def test_it_also_resumes_under_other_words_for_the_same_settings(evaluate, rows,
     monkeypatch.chdir(HERE)
     stored, words = resumable("unfinished_file", tmp_path)
     assert_holds(rows(evaluate(*words, "+methods.robust.estimator=paths")), stored / "expected.csv")
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the stored hashes are of Python 3.11's bytecode")
+def test_a_run_with_parts_of_ones_own_resumes(rows, tmp_path):
+    stored, words = resumable("unfinished_own", tmp_path)
+    p.runs.evaluate(*words, f"output_dir={stored}", methods={"given": own_parts.Cautious})
+    assert_holds(rows(stored), stored / "expected.csv")
+
+
+def test_a_tilt_that_pointed_upwards_is_read_as_such(rows, tmp_path):
+    pytest.importorskip("sionna")
+    stored, words = resumable("unfinished_tilted", tmp_path)
+    with pytest.warns(UserWarning, match="tilt_deg pointed upwards"):
+        settings = store.read_manifest(stored)["experiments"][0]["points"][0]["settings"]
+        resume(stored, words)
+    assert (settings["system"]["tilt_deg"], settings["methods"]["steep"]["system"]["tilt_deg"]) == (-12, -20)
+    assert_holds(rows(stored), stored / "expected.csv")
 
 
 def test_a_checkpoint_gives_its_rate(evaluate, rows):

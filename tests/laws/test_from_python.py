@@ -1,0 +1,72 @@
+"""A method that is built in Python learns from the scenario what its `System` leaves open, as a run's methods do."""
+
+import pytest
+import torch
+
+import baselines
+import precoders as p
+
+pytestmark = pytest.mark.inference
+
+BAND = p.System(16, 4, 2, num_subcarriers=4, carrier_hz=7e9, bandwidth_hz=700e6)
+NEAR = p.System(32, 4, 2, carrier_hz=3e9)
+METHODS = {
+    "robust": p.Robust,
+    "proposed": p.Proposed,
+    "altmin": baselines.AltMin,
+    "tracked": lambda system: p.Robust(system, tracker=p.Tracker(system)),
+    "learned": lambda system: p.Robust(system, p.LearnedEstimator(system)),
+}
+
+
+def precoder(system, channel, method, pilots, mismatch=None):
+    scenario = p.Scenario(system, channel, p.PilotCSI(system, **pilots), mismatch or p.NoMismatch())
+    return METHODS[method](system)(scenario.draw(2, 20).observation).matrix
+
+
+@pytest.mark.parametrize(
+    ("method", "pilots", "mismatch"),
+    [
+        ("robust", {}, None),
+        ("robust", {"design": "adaptive"}, None),
+        ("learned", {"design": "orthogonal"}, None),
+        ("altmin", {}, None),
+        ("proposed", {}, p.Drift()),
+        ("tracked", {"history": 3, "lag": 1}, p.Drift()),
+    ],
+)
+def test_no_squint_is_assumed_on_a_3gpp_channel(method, pilots, mismatch):
+    pytest.importorskip("sionna")
+    channel = p.TR38901Channel(BAND)
+    left_open, stated = (precoder(x, channel, method, pilots, mismatch) for x in (BAND, BAND.fitted(beam_squint=False)))
+    assert torch.equal(left_open, stated)
+
+
+def test_near_users_of_a_generated_channel_are_searched_for():
+    channel = p.CorrelatedChannel(NEAR, range_m=(2, 3))
+    left_open, near, far = (
+        precoder(system, channel, "robust", {})
+        for system in (NEAR, NEAR.fitted(min_distance_m=2), NEAR.fitted(min_distance_m=1e6))
+    )
+    assert torch.equal(left_open, near) and not torch.allclose(left_open, far)
+
+
+def test_one_estimator_serves_channels_with_and_without_squint():
+    pytest.importorskip("sionna")
+    estimator = p.BayesEstimator(BAND)
+    for channel, squints in ((p.TR38901Channel(BAND), False), (p.ClusteredChannel(BAND), True)):
+        observation = p.Scenario(BAND, channel, mismatch=p.NoMismatch()).draw(2, 20).observation
+        right, wrong = (p.BayesEstimator(BAND.fitted(beam_squint=x))(observation) for x in (squints, not squints))
+        assert torch.equal(estimator(observation).matrix, right.matrix)
+        assert not torch.allclose(right.matrix, wrong.matrix)
+
+
+@pytest.mark.parametrize("study", [[], ["study=cell", "study.num_slots=2"]])
+def test_a_module_in_a_run_gives_the_rate_of_its_config(study, tmp_path):
+    pytest.importorskip("sionna")
+    words = [f"system.{key}={getattr(BAND, key)}" for key in ("num_tx", "num_rf", "num_users", "num_subcarriers")]
+    words += ["system.carrier_hz=7e9", "system.bandwidth_hz=700e6", "channel=3gpp", "method=robust", "compare=[mine]"]
+    words += [*study, "snr_db=20", "num_realizations=2", "figures=[]", "progress=false", f"output_dir={tmp_path}"]
+    results = p.runs.evaluate(*words, methods={"mine": p.Robust(BAND)}).results
+    rates = results[results.metric == "sum_rate"].set_index("method")["mean"]
+    assert rates["mine"] == rates["robust"]

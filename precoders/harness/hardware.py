@@ -3,7 +3,8 @@
 import copy
 import inspect
 import json
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from precoders.base.errors import InputError
@@ -12,6 +13,7 @@ from precoders.harness.build import imported
 from precoders.harness.cells import is_cell
 from precoders.harness.lineup import OF_A_RADIO, merged
 from precoders.reports.labels import setting, within_sentence
+from precoders.results.rows import show
 from precoders.results.settings import Settings, flatten
 
 _OF_THE_DRAWS = {
@@ -45,12 +47,17 @@ class Radio:
         return notes if self.training is None else [*notes, f"{self.trainings} trainings"]
 
 
-def radios(settings: Settings, load: Callable[[str, str], Settings]) -> list[Radio]:
-    """The reference's comes first. `load` reads one config of a group."""
+def radios(settings: Settings, load: Callable[[str, str], Settings], chosen: Collection[str] = ()) -> list[Radio]:
+    """The radios of a run, with the reference's first.
+
+    Args:
+        load: Reads one config of a group.
+        chosen: The dotted keys that the user has set for the whole run.
+    """
     found: dict[str, Radio] = {}
     for label, node in settings["methods"].items():
         own = {group: node[group] for group in OF_A_RADIO if _is_hardware(label, node, group)}
-        radio = _radio(label, settings, own, load)
+        radio = _radio(label, settings, own, load, chosen)
         key = json.dumps([radio.settings[group] for group in OF_A_RADIO], sort_keys=True, default=str)
         rest = {name: value for name, value in node.items() if name not in own}
         found.setdefault(key, radio).settings["methods"][label] = rest
@@ -66,7 +73,9 @@ def _is_hardware(label: str, node: Settings, group: str) -> bool:
     return "_target_" not in node or group not in inspect.signature(imported(node["_target_"], label)).parameters
 
 
-def _radio(label: str, settings: Settings, own: Settings, load: Callable[[str, str], Settings]) -> Radio:
+def _radio(
+    label: str, settings: Settings, own: Settings, load: Callable[[str, str], Settings], chosen: Collection[str]
+) -> Radio:
     changed: Settings = copy.deepcopy(settings | {"methods": {}})
     changes: Settings = {}
     for group, entry in own.items():
@@ -76,8 +85,15 @@ def _radio(label: str, settings: Settings, own: Settings, load: Callable[[str, s
         given = {key: value for key, value in entry.items() if key != "base"}
         start = settings[group]
         if "base" in entry:
-            start = load(group, entry["base"]) | {key: start[key] for key in ("history", "lag") if key in start}
+            start = load(group, entry["base"])
             changes[group] = entry["base"]
+        if given.get("_target_", start.get("_target_")) != start.get("_target_"):
+            start = {"_target_": given["_target_"]}
+            changes[f"{group}._target_"] = given["_target_"]
+        if group == "csi" and start is not settings[group]:
+            start |= _of_the_channel(settings[group], start, load("csi", "pilots"), chosen)
+        if entry.get("base") != "none":  # an ideal radio is meant to lose the run's impairments
+            _warn_of_reset_keys(label, group, settings[group], start, given, chosen)
         before = flatten(start, f"{group}.")
         asked = flatten(given, f"{group}.")
         changes |= {key: value for key, value in asked.items() if key not in before or before[key] != value}
@@ -90,6 +106,34 @@ def _radio(label: str, settings: Settings, own: Settings, load: Callable[[str, s
     if own:
         apply_budget(changed, changes | {"dtype": settings["dtype"]})
     return Radio(changed, changes)
+
+
+def _of_the_channel(run: Settings, own: Settings, defaults: Settings, chosen: Collection[str]) -> Settings:
+    """The keys of the run's `csi` that describe the channel, and so hold for any other source of CSI that takes them.
+
+    A coherence that the run leaves at its default does not replace that of a user's own config.
+    """
+    motion = [key for key in ("history", "lag") if key in run]
+    kept = {key: run[key] for key in motion if key in own or run[key] != defaults[key]}
+    if "coherence" in run and ("csi.coherence" in chosen or run["coherence"] != defaults["coherence"]):
+        arguments = inspect.signature(imported(own["_target_"], "csi")).parameters if "_target_" in own else {}
+        if "coherence" in own or "coherence" in arguments:
+            kept["coherence"] = run["coherence"]
+    return kept
+
+
+def _warn_of_reset_keys(
+    label: str, group: str, run: Settings, start: Settings, given: Settings, chosen: Collection[str]
+) -> None:
+    """A label's own config replaces the run's whole, along with what the user has set there."""
+    for key in sorted(run.keys() & start.keys() - given.keys() - {"_target_"}):
+        is_chosen = f"{group}.{key}" in chosen or (key == "codebook" and key in chosen)
+        if is_chosen and run[key] != start[key]:
+            warnings.warn(
+                f"{group}.{key} does not reach {label}, whose own config of {group} has {key}={show(start[key])}; "
+                f"say which value it should have, as in methods.{label}.{group}={{base:NAME,{key}:VALUE}}",
+                stacklevel=1,
+            )
 
 
 def _shared(settings: Settings) -> dict[str, str]:

@@ -68,6 +68,8 @@ class Lineup:
         methods = {label: self._given(label) if label in self.from_python else self._method(label) for label in labels}
         for node in methods.values() if self.in_cell else ():
             node.setdefault("scheduler", DEFAULT_SCHEDULER)
+        for node in methods.values():
+            self._show_adaptive_design(node)
         for group in self.presets:
             self._share(group, methods)
         nodes = [*methods.items(), *((_PILOTS, csi) for csi in self._own_pilots(methods))]
@@ -112,11 +114,11 @@ class Lineup:
         base = change.pop("base", label)
         if label == self.first and label not in self.from_python:
             self.reach["method"].add(heir)
-            return merged(self.primary, change)
+            return _derived(self.primary, change)
         if base in self.from_python and base not in options("method"):
             raise InputError(f"methods.{label}.base cannot be a module from Python; pass a second module instead")
         is_fresh = base in (label, *derived)
-        return merged(self.load("method", base) if is_fresh else self._method(base, (label, *derived)), change)
+        return _derived(self.load("method", base) if is_fresh else self._method(base, (label, *derived)), change)
 
     def _given(self, label: str) -> Settings:
         self.reach[f"methods.{label}"].add(label)
@@ -124,6 +126,14 @@ class Lineup:
         for key in change.keys() - {*self.presets, *OF_A_RADIO}:
             raise InputError(f"methods.{label}.{key} cannot change a module from Python; set it in Python")
         return self.from_python[label] | change
+
+    def _show_adaptive_design(self, node: Settings) -> None:
+        """Where a label's own config of `csi` has adaptive pilots, the label says so, and they get an estimator."""
+        csi = {"base": node["csi"]} if isinstance(node.get("csi"), str) else node.get("csi")
+        if isinstance(csi, dict) and csi.get("base") in options("csi"):
+            config = self.load("csi", csi["base"])
+            if config.get("design") == "adaptive":
+                node["csi"] = {key: config[key] for key in ("design", "estimator") if key in config} | csi
 
     def _share(self, group: str, methods: dict[str, Settings]) -> None:
         """Give the stage that the run names to all methods but those for which the user has named another."""
@@ -174,6 +184,12 @@ class Lineup:
 def wants_all(compare: Any) -> bool:
     """Whether `compare` has the word `all`, and no method has that name."""
     return "all" in as_list(compare) and "all" not in options("method")
+
+
+def _derived(base: Settings, changes: Settings) -> Settings:
+    """A label from the one that it starts from. A radio's config that `base` gives by name stays under `changes`."""
+    named = (group for group in OF_A_RADIO if isinstance(base.get(group), str) and isinstance(changes.get(group), dict))
+    return merged(base | {group: {"base": base[group]} for group in named}, changes)
 
 
 def merged(base: Settings, changes: Settings) -> Settings:

@@ -65,7 +65,7 @@ class Plan:
 def plan(settings: Settings, composer: Composer, experiment: Experiment, modules: given.Modules) -> Plan:
     """Build everything that the settings name, and take out of them any optional method that cannot run."""
     places = {label: f"methods.{label}" if place else "method" for place, label in enumerate(settings["methods"])}
-    all_radios = for_each_training(radios(settings, composer.load))
+    all_radios = for_each_training(radios(settings, composer.load, experiment.chosen | experiment.written))
     plans = []
     for radio in all_radios:
         try:

@@ -20,6 +20,7 @@ from precoders.reports.labels import label, setting
 from precoders.reports.legends import Curves
 from precoders.reports.looks import Look, Style
 from precoders.reports.markup import literal
+from precoders.results.intervals import FEWEST_FOR_INTERVAL
 from precoders.results.repeats import stacked
 from precoders.results.rows import Row, in_own_unit, is_per_user, show
 from precoders.results.settings import POWER
@@ -133,7 +134,9 @@ def _means(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:
     if not has_dots:
         curves.add_legend(figure, shown)
     arrows = "; an arrow marks no error seen" if any(map(marks.saw_no_error, shown)) else ""
-    return figure, f"{_caption(shown, [row.count for row in shown])}, 95% intervals{arrows}"
+    counts = [row.count for row in shown]
+    intervals = "95% intervals" if max(counts) >= FEWEST_FOR_INTERVAL else "too few for intervals"
+    return figure, f"{_caption(shown, counts)}, {intervals}{arrows}"
 
 
 def _distributions(spec: FigureSpec, curves: Curves) -> tuple[Figure, str]:

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from precoders.reports.labels import setting_value
 from precoders.reports.looks import Style
 from precoders.reports.markup import literal
+from precoders.results.intervals import FEWEST_FOR_INTERVAL
 from precoders.results.rows import Row, show
 
 _DENSE = 20  # points on a curve from which intervals are a band and markers are thinned
@@ -33,8 +34,10 @@ def line(style: Style) -> dict[str, Any]:
 
 
 def _margins(rows: list[Row]) -> list[list[float]]:
-    below = [0 if row.low is None else max(row.mean - row.low, 0) for row in rows]
-    return [below, [0 if row.high is None else max(row.high - row.mean, 0) for row in rows]]
+    ends = [(row.mean, *(row.shown_interval or (row.mean, row.mean))) for row in rows]
+    below = [max(mean - low, 0) for mean, low, _ in ends]
+    above = [max(high - mean, 0) for mean, _, high in ends]
+    return [below, above]
 
 
 def dots(axes: Axes, rows: list[Row], styles: dict[str, Style], names: dict[str, str]) -> None:
@@ -44,6 +47,11 @@ def dots(axes: Axes, rows: list[Row], styles: dict[str, Style], names: dict[str,
         axes.errorbar(
             [row.mean], [places[row.method]], xerr=_margins([row]), elinewidth=0.8, **line(styles[row.method])
         )
+    has_zero = axes.get_xscale() == "linear" and not rows[0].metric.endswith("_db")
+    if has_zero and all(row.count < FEWEST_FOR_INTERVAL for row in rows):
+        # Without intervals to give the scale, the axis would magnify a difference that is only chance.
+        axes.update_datalim([(0, 0)])
+        axes.autoscale_view()
     axes.set_yticks(list(places.values()), list(names.values()))
     axes.set_ylim(len(names) - 0.5, -0.5)
     place = axes.get_subplotspec()

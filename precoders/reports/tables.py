@@ -7,7 +7,7 @@ from precoders.reports import markup
 from precoders.reports.figures import level_column, shown_columns, varying
 from precoders.reports.labels import label, setting, stage_name, within_sentence
 from precoders.reports.looks import Look
-from precoders.results.intervals import GEOMETRIC, OUTAGES
+from precoders.results.intervals import FEWEST_FOR_INTERVAL, GEOMETRIC, OUTAGES
 from precoders.results.rows import Row, is_of_a_cell
 from precoders.results.settings import NAMED_STAGES, Settings
 
@@ -78,7 +78,10 @@ def metric_table(rows: list[Row], metric: str, look: Look, note: str = "") -> Ta
     lines = [[point, *(found.get(method, "") for method in methods)] for point, found in cells.items()]
     count = max(row.count for row in rows)
     sample = "drop" if in_cell else "realisation"
-    basis = f"with 95% intervals over {count} {sample}s" if count > 1 else f"from one {sample}"
+    if count >= FEWEST_FOR_INTERVAL:
+        basis = f"with 95% intervals over {count} {sample}s"
+    else:
+        basis = f"from one {sample}" if count == 1 else f"from {count} {sample}s, too few for intervals"
     heading = label(metric).replace(" (", " of a station (") if in_cell and metric in _OF_A_STATION else label(metric)
     title = f"{heading}{note}, {basis}"
     return Table(metric, title, [header, *lines])
@@ -127,8 +130,9 @@ def _form(row: Row) -> str:
 
 def _cell(row: Row) -> str:
     form = _form(row)
-    if row.low is None or row.high is None:
+    if row.shown_interval is None:
         return f"{row.mean:{form}}"
+    low, high = row.shown_interval
     if row.metric in _LOPSIDED or row.metric.startswith("median_"):
-        return f"{row.mean:{form}} ({row.low:{form}} to {row.high:{form}})"
-    return f"{row.mean:{form}} ± {row.high - row.mean:{form}}"
+        return f"{row.mean:{form}} ({low:{form}} to {high:{form}})"
+    return f"{row.mean:{form}} ± {high - row.mean:{form}}"

@@ -9,6 +9,8 @@ from scipy.special import bdtr, betaincinv, ndtri, stdtrit
 
 OUTAGES = ("sinr_outage", "worst_sinr_outage", "null_outage", "bler")
 GEOMETRIC = ("geometric_mean_rate", "geometric_mean_ratio")  # these are averaged as logarithms
+# Student's factor is 12.7 for two realisations and 4.3 for three, which gives an interval that says nothing.
+FEWEST_FOR_INTERVAL = 4
 _WITHOUT_SPREAD = ("time_ms", "parameters")  # one value serves a whole batch
 _TAIL = 0.025
 _GUESSED_BER = 0.5
@@ -28,6 +30,8 @@ def interval(metric: str, values: Values) -> tuple[float, float, float]:
     """The mean and the ends of its interval."""
     if metric in GEOMETRIC:
         level, margin = mean_and_margin(np.log(values))
+        if len(values) < FEWEST_FOR_INTERVAL:  # as a factor, the margin would span many powers of ten
+            margin = math.nan
         return math.exp(level), math.exp(level - margin), math.exp(level + margin)
     mean, margin = mean_and_margin(values)
     if metric in _WITHOUT_SPREAD:

@@ -14,7 +14,15 @@ from typing import Any
 import numpy as np
 
 from precoders.base.errors import InputError
-from precoders.results.intervals import OUTAGES, Values, interval, mean_and_margin, median_interval, quantile_interval
+from precoders.results.intervals import (
+    FEWEST_FOR_INTERVAL,
+    OUTAGES,
+    Values,
+    interval,
+    mean_and_margin,
+    median_interval,
+    quantile_interval,
+)
 from precoders.results.repeats import TRAINING, by_label, without_training
 from precoders.studies.series import Series
 
@@ -39,6 +47,13 @@ class Row:
     low: float | None
     high: float | None
     count: int
+
+    @property
+    def shown_interval(self) -> tuple[float, float] | None:
+        """The ends for a table or a figure, which leave out the interval of very few realisations."""
+        if self.low is None or self.high is None or self.count < FEWEST_FOR_INTERVAL:
+            return None
+        return self.low, self.high
 
 
 def joined(parts: Iterable[Series]) -> list[Series]:

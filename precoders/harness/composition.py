@@ -15,7 +15,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 
 from precoders.base.errors import InputError
-from precoders.harness import schema
+from precoders.harness import hydra_parser, schema
 from precoders.harness.build import closest, unknown
 from precoders.results.settings import flatten
 
@@ -23,6 +23,8 @@ _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; in a checkout they lie beside it.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _OPEN_GROUPS = ("methods", "estimators", "trackers", "schedulers", "probes", "sweep", "names", "trainer")
+
+hydra_parser.repair()  # the commands and `precoders.runs` import this module before they read any argument
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The command line as people type it."""
 
+import argparse
 import json
 import sys
 
@@ -130,3 +131,30 @@ def test_redraw_takes_the_style_names_and_a_cdf(evaluate, typed):
     for name in ("sum_rate", "cdf_sum_rate", "cdf_user_rate"):
         assert b"/MediaBox [ 0 0 250.56 " in (folder / f"figures/{name}.pdf").read_bytes()
     assert "ZF (ours), 4 bits" in (folder / "tables/sum_rate.tex").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def argparse_checks_help(monkeypatch):
+    """Python 3.14 formats the help of each argument as it is added. This does the same on any version."""
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def checked(parser, *flags, **options):
+        action = add_argument(parser, *flags, **options)
+        if action.help:
+            argparse.HelpFormatter(parser.prog)._expand_help(action)
+        return action
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checked)
+
+
+@pytest.mark.usefixtures("argparse_checks_help")
+def test_every_entry_starts_where_argparse_checks_the_help(typed, tmp_path, capsys):
+    words = [*SMALL, "method=rzf", "snr_db=10"]
+    assert list(typed(*words)["methods"]) == ["rzf"]
+    assert set(runs.evaluate(*words, f"output_dir={tmp_path}/run").results["method"]) == {"rzf"}
+    typed("redraw", tmp_path / "run", "style=paper", entry=cli.report)
+    typed("--cfg", "job", entry=cli.train)
+    assert "batches_per_epoch" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        typed("--hydra-help")
+    assert "--shell-completion,-sc : Install or Uninstall shell completion" in capsys.readouterr().out

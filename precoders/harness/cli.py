@@ -19,7 +19,7 @@ from omegaconf import DictConfig
 
 from precoders.base.errors import InputError
 from precoders.base.version import __version__
-from precoders.harness import schema
+from precoders.harness import memory, schema
 from precoders.harness.composition import CONFIG_DIR, explained, hydra_session
 from precoders.harness.jobs import keep_to_the_allocation
 from precoders.harness.words import arguments_of, look_changes
@@ -114,7 +114,12 @@ def _as_job() -> Iterator[None]:
     job = HydraConfig.get()
     is_launched = job.mode == RunMode.MULTIRUN and not job.launcher._target_.endswith(".BasicLauncher")
     with _short_warnings() if is_launched else _short_errors():
-        yield
+        try:
+            yield
+        except (RuntimeError, MemoryError) as error:
+            if not memory.ran_out(error):
+                raise
+            raise InputError("memory ran out; lower chunk_size, or any count or size that you have raised") from None
 
 
 @contextmanager

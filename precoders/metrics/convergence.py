@@ -13,6 +13,8 @@ from precoders.methods.base import Method
 from precoders.metrics.trial import Measurement, Probe, Trial
 from precoders.signals.validity import transmittable
 
+_MOST_ROUNDS = 100_000  # each round is stored for every realisation, and is a row of results.csv
+
 
 class Convergence(Probe):
     """`round_rate`: the sum rate on the true channel of each of a method's `iterates`, before any refining slots.
@@ -23,7 +25,7 @@ class Convergence(Probe):
 
     def __init__(self, rounds: int = 30) -> None:
         super().__init__()
-        require(rounds >= 1, "rounds", rounds, "at least 1")
+        require(1 <= rounds <= _MOST_ROUNDS, "rounds", rounds, f"between 1 and {_MOST_ROUNDS:,}")
         self.rounds = rounds
 
     def forward(self, trial: Trial) -> Iterator[Measurement]:

@@ -158,3 +158,15 @@ def test_every_entry_starts_where_argparse_checks_the_help(typed, tmp_path, caps
     with pytest.raises(SystemExit):
         typed("--hydra-help")
     assert "--shell-completion,-sc : Install or Uninstall shell completion" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["probe=convergence", f"probes.convergence.rounds={10**15}"], "rounds must be between 1 and 100,000"),
+        (["method=omp", f"method.oversampling={10**15}"], "memory ran out; lower"),
+    ],
+)
+def test_a_count_that_no_memory_holds_gets_one_line(typed, overrides, message):
+    with pytest.raises(SystemExit, match=f"^error: .*{message}"):
+        typed(*SMALL, "snr_db=10", *overrides)

@@ -80,6 +80,8 @@ def _gain(rows: Complex[Tensor, "modes tx"], phase: Float[Tensor, "modes tx"]) -
 class Training:
     """Trains the estimator and then the analog network, and joins the best of each in `dlp.pt`."""
 
+    subfolders = ("estimator", "analog")  # where each network's logs and checkpoints go
+
     def __init__(
         self,
         channel: Channel,

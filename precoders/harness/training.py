@@ -27,6 +27,7 @@ from precoders.harness.trained import build_trained
 from precoders.harness.variants import variants
 from precoders.harness.words import typed_settings
 from precoders.harness.world import World, build_channel, build_scenario, build_world
+from precoders.learning.fitting import deciding_options, with_default_options
 from precoders.learning.joint import is_trainable
 from precoders.learning.records import TRAINING, read_training
 from precoders.learning.training import Training
@@ -36,7 +37,8 @@ from precoders.results.migration import completed_world
 from precoders.results.settings import Settings, flatten
 from precoders.results.store import refuse_changes
 
-_HPARAMS = "events.out.tfevents.hparams"
+_HPARAMS = "events.out.tfevents.0.hparams"  # TensorBoard reads a folder's files in the order of their names
+_FORMER_HPARAMS = "events.out.tfevents.hparams"
 _CODE = "the hash of the code of"
 
 
@@ -62,12 +64,12 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
     # Under DDP every process runs this function, and the first alone writes. All refuse, or the others would wait.
     is_first = not any(int(os.environ.get(name, 0)) for name in ("LOCAL_RANK", "RANK", "SLURM_PROCID"))
     record = _record(settings, world, parts, varied.lists)
-    _check_folder(folder, record, settings["resume"] or was_requeued())
+    record = _checked_against_folder(folder, record, settings["resume"] or was_requeued())
     if is_first:
         for text in dict.fromkeys(text for each in worlds for text in each.descriptions()):
             print(text)
         write_text(folder / TRAINING, yaml.safe_dump(record, sort_keys=False))
-        write_bytes(folder / _HPARAMS, board.hparams_file(_hyperparameters(record, choices), str(folder)))
+        _write_hyperparameters(folder, getattr(training, "subfolders", ("model",)), record, choices)
     try:
         with stoppable(f"resume=true {override('output_dir', str(folder))}"):
             weights = training.run(folder, settings["trainer"])
@@ -122,18 +124,25 @@ def _record(settings: Settings, world: World, parts: dict[str, str], lists: Sett
     keys = (*WORLD, "model") if settings["model"] else WORLD[:4]
     record = {key: settings[key] for key in (*keys, "seed", "training")}
     record |= {"devices": settings["trainer"].get("devices"), "file": list(world.provenance.file_ids[:1])}
+    record["trainer"] = deciding_options(settings["trainer"])
     if budget_of(settings) is not None:
         record["link_budget"] = settings["link_budget"]
     return record | ({"lists": lists} if lists else {}) | {_CODE: parts}
 
 
-def _hyperparameters(record: Settings, choices: dict[str, Any]) -> Settings:
+def _write_hyperparameters(folder: Path, subfolders: Sequence[str], record: Settings, choices: dict[str, Any]) -> None:
+    """Write them beside each network's logs. TensorBoard links no metrics to a file at the top of its `--logdir`."""
     values = flatten({key: value for key, value in record.items() if key not in ("lists", "file", _CODE)})
     values = {key: value for key, value in values.items() if not key.endswith("._target_")}
-    return {group: choices[group] for group in ("model", "channel", "csi")} | values | record.get("lists", {})
+    values = {group: choices[group] for group in ("model", "channel", "csi")} | values
+    for name in subfolders:
+        content = board.hparams_file(values | {"network": name}, record.get("lists", {}), str(folder / name))
+        write_bytes(folder / name / _HPARAMS, content)
+    (folder / _FORMER_HPARAMS).unlink(missing_ok=True)
 
 
-def _check_folder(folder: Path, record: Settings, resumes: bool) -> None:
+def _checked_against_folder(folder: Path, record: Settings, resumes: bool) -> Settings:
+    """The record to store in `folder`. A folder that holds anything but this same training is refused."""
     trained = [path for pattern in ("*/*.ckpt", "dlp.pt", "weights.pt") for path in folder.glob(pattern)]
     stored = read_training(folder)
     written = [path for name in (TRAINING, *training_curves.FILES) for path in folder.glob(name)]
@@ -141,10 +150,18 @@ def _check_folder(folder: Path, record: Settings, resumes: bool) -> None:
         name = others[0].relative_to(folder)
         raise InputError(f"{folder} has a {name} that no training wrote there; move it, or choose another output_dir")
     if stored is None or not trained:
-        return
+        return record
     if not resumes:
         raise InputError(
             f"output_dir {folder} already holds a run; choose another, or add resume=true to go on with it"
         )
     stored = {_CODE: record[_CODE]} | stored  # an older one did not record its code
-    refuse_changes(completed_world(stored), completed_world(record), folder)
+    if "trainer" not in stored:  # nor its trainer, which stays unknown
+        record = {key: value for key, value in record.items() if key != "trainer"}
+    refuse_changes(_completed(stored), _completed(record), folder)
+    return record
+
+
+def _completed(record: Settings) -> Settings:
+    """With the default of each setting that the record leaves out."""
+    return completed_world(record) | {"trainer": with_default_options(record.get("trainer", {}))}

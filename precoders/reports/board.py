@@ -6,6 +6,7 @@ It sorts tags by name, so all but the sum rate are under names that come after t
 import io
 import time
 from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -101,15 +102,21 @@ def _hparams(experiment: Settings, method: str, run: str) -> Event:
     values |= {
         "highest_snr_db": max(settings["snr_db"]) if isinstance(settings["snr_db"], list) else settings["snr_db"]
     }
-    values |= dict.fromkeys(values.keys() & experiment["points"][0]["swept"].keys(), "swept")
-    return _hparams_event(values, f"{method}, {experiment['name']}, {run}")
+    return _hparams_event(values, experiment["points"][0]["swept"], f"{method}, {experiment['name']}, {run}")
 
 
-def _hparams_event(values: Settings, name: str) -> Event:
-    texts = {key: show(value) for key, value in values.items()}
-    return Event(summary=summary_v2.hparams_pb(texts, trial_id=name))
+def _hparams_event(values: Settings, swept: Collection[str], name: str) -> Event:
+    """TensorBoard sorts a column as numbers only if no run has text in it.
+
+    A setting that is null or swept therefore stays empty, and the column `swept` names the keys of the sweep.
+    """
+    fixed = {key: value for key, value in values.items() if value is not None and key not in swept}
+    columns = {key: value if isinstance(value, bool | int | float) else show(value) for key, value in fixed.items()}
+    if swept:
+        columns["swept"] = ", ".join(swept)
+    return Event(summary=summary_v2.hparams_pb(columns, trial_id=name))
 
 
-def hparams_file(values: Settings, name: str) -> bytes:
-    """An event file with these settings alone. TensorBoard sets them beside the curves in the folders below it."""
-    return _encoded([_hparams_event(values, name)], time.time())
+def hparams_file(values: Settings, swept: Collection[str], name: str) -> bytes:
+    """An event file with these settings alone. TensorBoard sets them beside the curves in the same folder."""
+    return _encoded([_hparams_event(values, swept, name)], time.time())

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
-from tensorboard.backend.event_processing.event_accumulator import SCALARS, EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.compat.proto.event_pb2 import SessionLog
 
 from precoders.reports.figures import saved
 from precoders.reports.labels import label
@@ -29,14 +30,27 @@ def curve_files(folder: Path) -> dict[str, bytes]:
 
 
 def _logged(folder: Path) -> Curves:
-    """Where a resumed training has repeated a step, its later value counts."""
-    curves = {}
-    for network in sorted({path.parent for path in folder.glob("*/events.out.tfevents.*")}):
-        events = EventAccumulator(str(network), {SCALARS: 0}, purge_orphaned_data=False).Reload()
-        for tag in (tag for tag in events.Tags()[SCALARS] if tag.partition("/")[0] in _PARTS):
-            values = {event.step + 1: float(f"{event.value:.7g}") for event in events.Scalars(tag)}
-            curves[network.name, tag] = dict(sorted(values.items()))
-    return curves
+    """The curves of each network that has a checkpoint. Logs without one are of an abandoned attempt."""
+    curves: Curves = defaultdict(dict)
+    for network in sorted(path.parent for path in folder.glob("*/last.ckpt")):
+        for (tag, step), value in _scalars(network).items():
+            if tag.partition("/")[0] in _PARTS:
+                curves[network.name, tag][step + 1] = float(f"{value:.7g}")
+    return {key: dict(sorted(curve.items())) for key, curve in curves.items()}
+
+
+def _scalars(network: Path) -> dict[tuple[str, int], float]:
+    """The value for each tag and step. An attempt that starts at some step replaces all that was logged from there."""
+    files = network.glob("events.out.tfevents.*")
+    events = [event for path in files for event in LegacyEventFileLoader(str(path)).Load()]
+    scalars: dict[tuple[str, int], float] = {}
+    for event in sorted(events, key=lambda event: event.wall_time):
+        if event.session_log.status == SessionLog.START:
+            scalars = {(tag, step): value for (tag, step), value in scalars.items() if step < event.step}
+        for entry in event.summary.value:
+            if entry.HasField("simple_value"):
+                scalars[entry.tag, event.step] = entry.simple_value
+    return scalars
 
 
 def _plot(curves: Curves) -> Figure:

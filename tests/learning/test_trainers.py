@@ -8,8 +8,10 @@ import pytest
 import torch
 
 import precoders as p
+from precoders.learning.fitting import Learner
 from tests import processes
-from tests.learning.test_training import UNFOLDED, state
+from tests.learning.models import ComplexGains, MixedGains, overrides_for
+from tests.learning.test_training import BRIEF, UNFOLDED, state
 
 DLP = [
     *("system.num_tx=16", "system.num_rf=4", "system.num_users=2", "trainer.enable_progress_bar=false"),
@@ -34,6 +36,30 @@ def test_a_fast_dev_run_says_what_its_weights_are(model, train, evaluate, rows, 
     with pytest.warns(UserWarning, match="those of its last step"):
         train(*model, "+trainer.fast_dev_run=true")
     assert evaluates(capsys, evaluate, rows)
+
+
+@pytest.mark.parametrize("model", [ComplexGains, MixedGains])
+def test_double_precision_reaches_complex_parameters_and_buffers(model, train):
+    weights = state(train(*overrides_for(model), *BRIEF, "+trainer.precision=64-true"))
+    assert weights["gains"].dtype == weights["mixing"].dtype == torch.complex128
+    assert (weights["gains"] != weights["gains"].to(torch.complex64)).all()  # they have used the further digits
+
+
+def test_clipping_by_value_limits_both_parts_of_a_complex_gradient(train, monkeypatch):
+    clip = Learner.configure_gradient_clipping
+    gradients = []
+
+    def watched(learner, *arguments, **options):
+        before = learner.network.gains.grad.clone()
+        clip(learner, *arguments, **options)
+        gradients.append((before, learner.network.gains.grad.clone()))
+
+    monkeypatch.setattr(Learner, "configure_gradient_clipping", watched)
+    by_value = ["+trainer.gradient_clip_val=0.05", "+trainer.gradient_clip_algorithm=value"]
+    train(*overrides_for(MixedGains), *BRIEF, *by_value)
+    before, after = map(torch.stack, zip(*gradients, strict=True))
+    assert before.real.abs().max() > 0.05 and before.imag.abs().max() > 0.05
+    assert torch.equal(after, torch.complex(before.real.clamp(-0.05, 0.05), before.imag.clamp(-0.05, 0.05)))
 
 
 def test_half_precision_is_refused(train):

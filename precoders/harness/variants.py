@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -35,9 +36,10 @@ def variants(config: DictConfig, typed: Mapping[str, Any], composer: Composer) -
     """A key that takes a list anyway, as `channel.model` does, keeps it."""
     base = plain(config, TrainConfig)
     lists = _lists(base) | power_sweep(base | {"max_points": _MOST})
+    count = math.prod(map(len, lists.values()))
+    if count > _MOST:
+        raise InputError(f"the lists give {count:,} settings; train on at most {_MOST}")
     combinations = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
-    if len(combinations) > _MOST:
-        raise InputError(f"the lists give {len(combinations):,} settings; train on at most {_MOST}")
     settings = [_varied(config, chosen, typed, composer) for chosen in combinations]
     if not base["model"] and budget_of(settings[0]) is not None:
         raise InputError(f"this model trains on channels of unit power, over its own range of SNRs; leave out {POWER}")
@@ -54,8 +56,10 @@ def _lists(settings: Settings) -> Settings:
         listed = {key: values for key, values in node.items() if isinstance(values, list) and values}
         for key, values in listed.items():
             target = _CLASSES.get(group) or imported(node.get("_target_"), group)
-            if takes_each(target, key, values):
-                found[f"{group}.{key}"] = list(dict.fromkeys(values))
+            # `design` may be a tensor in Python, so its annotation does not rule out a list.
+            names_designs = (group, key) == ("csi", "design") and all(isinstance(value, str) for value in values)
+            if names_designs or takes_each(target, key, values):
+                found[f"{group}.{key}"] = [value for place, value in enumerate(values) if value not in values[:place]]
     return found
 
 

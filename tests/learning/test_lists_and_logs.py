@@ -1,13 +1,21 @@
 """Training on lists of settings and under a link budget, and what a training logs."""
 
 import csv
+import tracemalloc
+from types import SimpleNamespace
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams import metadata
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_groups
 
 import precoders as p
+from precoders.learning.training import Scenes
+from tests.learning.test_trainers import DLP
 from tests.learning.test_training import BRIEF, UNFOLDED, printed_words
 
 HERE = __name__
@@ -39,6 +47,21 @@ class Sized(Witness):
         self.shift = torch.nn.Parameter(torch.zeros(system.num_tx, 1))
 
 
+def hparams_table(logdir):
+    """The rows that TensorBoard's own backend serves for `tensorboard --logdir`."""
+    runs = EventMultiplexer().AddRunsFromDirectory(str(logdir)).Reload()
+    backend = backend_context.Context(TBContext(data_provider=MultiplexerDataProvider(runs, str(logdir))))
+    request = api_pb2.ListSessionGroupsRequest(allowed_statuses=api_pb2.Status.values(), slice_size=100)
+    groups = list_session_groups.Handler(RequestContext(), backend, "", request).run().session_groups
+    return [
+        SimpleNamespace(
+            hparams={key: getattr(value, value.WhichOneof("kind")) for key, value in group.hparams.items()},
+            metrics={metric.name.tag: metric.value for metric in group.metric_values},
+        )
+        for group in groups
+    ]
+
+
 @pytest.fixture
 def witness(train):
     SEEN.clear()
@@ -66,6 +89,37 @@ def test_the_printed_command_sweeps_the_lists(train, evaluate, rows, capsys, rec
     found = rows(evaluate(*printed_words(capsys.readouterr().out)[2:]), metric="sum_rate")
     assert len({(row["system.num_users"], row["system.spacing"]) for row in found}) == 4
     assert not [str(each.message) for each in recwarn if "was trained" in str(each.message)]
+
+
+@pytest.mark.parametrize(
+    ("key", "entries", "expected"),
+    [
+        ("channel.range_m", "[[5,15],[20,50],[5,15]]", [[5, 15], [20, 50]]),
+        ("csi.design", "[random,orthogonal]", ["random", "orthogonal"]),
+    ],
+)
+def test_ranges_and_pilot_designs_take_turns_too(key, entries, expected, train, evaluate, rows, capsys, monkeypatch):
+    scene = Scenes._scene
+    sources = []
+    monkeypatch.setattr(Scenes, "_scene", lambda data, *place: sources.append(data) or scene(data, *place))
+    folder = train(*UNFOLDED, f"{key}={entries}", "training.epochs=1")
+    assert torch.load(folder / "weights.pt", weights_only=True)["lists"] == {key: expected}
+    first, second = (scene(data, "training", 0, 10.0, False).observation for data in sources[-2:])
+    assert not torch.allclose(first.sounding, second.sounding)
+    found = rows(evaluate(*printed_words(capsys.readouterr().out)[2:]), metric="sum_rate")
+    assert len({row[key] for row in found}) == 2
+
+
+def test_too_many_combinations_are_refused_before_they_are_listed(train):
+    keys = ("num_tx", "num_rf", "num_users", "num_rx", "phase_bits", "num_subcarriers")
+    tracemalloc.start()
+    try:
+        with pytest.raises(p.InputError, match="the lists give 1,000,000 settings"):
+            train("model=unfolded", *(f"system.{key}=[1,2,3,4,5,6,7,8,9,10]" for key in keys))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 50e6  # the combinations would take over 200 MB
 
 
 def test_a_trained_csi_takes_turns_too(train):
@@ -125,9 +179,27 @@ def test_a_short_training_leaves_its_loss_its_settings_and_its_curves(train, cap
     assert len(losses) == 8
     assert [line["step"] for line in lines if line["metric"] == "val/sum_rate"] == ["4", "8"]
     assert (folder / "curves.png").read_bytes().startswith(b"\x89PNG")
-    content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
-    hparams = metadata.parse_session_start_info_plugin_data(content).hparams
-    assert [hparams[key].string_value for key in ("model", "training.learning_rate")] == ["unfolded", "0.03"]
+    (row,) = hparams_table(folder)
+    assert [row.hparams[key] for key in ("model", "training.learning_rate")] == ["unfolded", 0.03]
+    assert row.metrics["train/loss"] == pytest.approx(losses[8])
+    assert row.metrics.keys() >= {"val/loss", "val/sum_rate"}
+
+
+def test_each_of_dlps_networks_is_a_row_of_hyperparameters_with_its_metrics(train):
+    rows = {row.hparams["network"]: row.metrics for row in hparams_table(train(*DLP))}
+    assert rows.keys() == {"estimator", "analog"}
+    assert "val/nmse_db" in rows["estimator"] and "val/gain_share" in rows["analog"]
+
+
+def test_a_column_of_numbers_stays_one_beside_nulls_and_lists(witness, evaluate, tmp_path):
+    for name, bits in {"fixed": "4", "continuous": "null", "listed": "[4,5]"}.items():
+        witness(f"system.phase_bits={bits}", "training.epochs=1", name=name)
+    evaluate("method=rzf", "system.phase_bits=10", "num_realizations=2", name="evaluated")
+    evaluate("method=rzf", "+sweep={system.phase_bits:[2,3]}", "num_realizations=2", name="swept")
+    rows = hparams_table(tmp_path)
+    assert sorted(row.hparams.get("system.phase_bits", 0) for row in rows) == [0, 0, 0, 4, 10]
+    assert [row.hparams["swept"] for row in rows if "swept" in row.hparams] == 2 * ["system.phase_bits"]
+    assert all(row.metrics for row in rows)
 
 
 def test_a_users_own_curves_are_not_written_over(train, tmp_path):

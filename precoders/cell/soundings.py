@@ -17,6 +17,7 @@ from precoders.signals.observation import Observation, sounds_every_antenna
 from precoders.signals.slot import chosen, over_band
 from precoders.sounding.csi import Past
 from precoders.sounding.interference import InterferenceFit, in_white_noise, noise_rise
+from precoders.sounding.lasting_errors import with_lasting_error
 from precoders.sounding.merging import at_unit_rows
 from precoders.sounding.record import Record
 
@@ -182,13 +183,11 @@ class Soundings:
     def _held(self, kind: int, weighs_colour: bool) -> Observation:
         """Fixed pilots are kept as they were heard, and those that vary in white noise."""
         held = self._records[kind].held
-        lasting_var = self._lasting_vars[kind]
         if self._fits and weighs_colour and not held.pilots_vary:
             colour = self._fits[kind].colour
             held = in_white_noise(replace(held, error_var=held.user_error_var / noise_rise(held, colour)), colour)
             held = at_unit_rows(held) if held.earlier is None else held
-        if lasting_var is not None:
-            held = replace(held, error_var=held.user_error_var + lasting_var)
+        held = with_lasting_error(held, self._lasting_vars[kind])
         periods, slots = divmod(self.age, self.period)
         return replace(held, lag=self.age / self.period if slots else periods)
 

@@ -16,6 +16,7 @@ from precoders.base.linalg import (
     solve_hermitian,
     whitener,
 )
+from precoders.estimation.paths import PathEstimator
 from precoders.radio.network import Response
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
@@ -78,6 +79,23 @@ def refined_estimate(
     covariance = basis @ (left - white * eye) @ basis.mH + white * identity(system.num_tx, basis)
     error_var = error_var.expand(matrix.shape[:-2])
     return replace(prior, matrix=matrix, error_var=error_var, error_covariance=covariance, is_refined=True)
+
+
+def along_paths(system: System, prior: Estimate, refined: Estimate) -> Estimate:
+    """The refined estimate for a design under drift, with the correction moved into the gains and angles of the paths.
+
+    The drift model moves the paths, and takes the rest of the matrix to stay nearly as it is. A correction that is
+    left in that rest is mostly noise, at which the design would aim its nulls. It is kept only in the share that the
+    errors of the phase shifters can explain.
+    """
+    assert prior.paths is not None
+    path_estimator = PathEstimator(system)
+    before = path_estimator.follow(prior.paths, prior.matrix, prior.error_var)
+    after = path_estimator.follow(prior.paths, refined.matrix, prior.error_var)
+    with_new_paths = prior.matrix - before.matrix() + after.matrix()
+    scattered = system.impairments.shifter_var * power(prior.matrix).mean((-2, -1))
+    kept_share = (scattered / positive(scattered + prior.error_var))[..., None, None]
+    return replace(refined, matrix=with_new_paths + kept_share * (refined.matrix - with_new_paths), paths=after)
 
 
 def carried_forward(system: System, predicted: Estimate, sounded: Estimate, refined: Estimate) -> Estimate:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from precoders.base.errors import InputError
 from precoders.base.linalg import per_user
-from precoders.estimation.refined import carried_forward, refined_estimate
+from precoders.estimation.refined import along_paths, carried_forward, refined_estimate
 from precoders.methods.base import Method, Plain, designs_for_the_site
 from precoders.methods.places import with_faint_channels, without_empty_places
 from precoders.radio.impairments import RadioErrors
@@ -53,6 +53,8 @@ def refined_on_a_link(
         )
     else:
         belief = measured_belief(system, prior, design.as_sent(), arriving, errors)
+        if prior is not None and prior.paths is not None and prior.drift is not None:
+            belief = along_paths(system, prior, belief)
     return replace(_refined(method, design.as_sent(), belief, observation.noise_var), estimate=prior)
 
 

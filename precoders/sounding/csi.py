@@ -14,6 +14,7 @@ from precoders.base.randomness import complex_normal
 from precoders.radio.impairments import RadioErrors
 from precoders.radio.system import System
 from precoders.signals.observation import Observation
+from precoders.sounding.lasting_errors import reciprocity_weight, shifter_weight, span_of, with_lasting_error
 
 Snapshots = Complex[Tensor, "batch steps users rx tx"]
 Received = Complex[Tensor, "batch steps users rx measurements"]
@@ -65,11 +66,6 @@ class Sounded:
     lasting_var: Float[Tensor, "batch users"] | None = None
     report: Report | None = None
 
-    @property
-    def whole_var(self) -> Float[Tensor, "batch users"]:
-        """Of the noise and the radio's errors together."""
-        return self.error_var if self.lasting_var is None else self.error_var + self.lasting_var
-
     def at_full_power(self, powers: Float[Tensor, "... users"]) -> "Sounded":
         """On the scale of the channel, where the pilots had these shares of the full power."""
         lasting_var = None if self.lasting_var is None else self.lasting_var / powers
@@ -83,9 +79,10 @@ class Sounded:
         pilots = fixed if self.matrices is None else self.matrices[:, -1]
         earlier_pilots = self.matrices[:, :-1] if has_earlier and self.matrices is not None else None
         miss = None if self.report is None else self.report.miss
-        return Observation(
-            self.received[:, -1], noise_var, self.whole_var, pilots, None, earlier, 0, earlier_pilots, miss
+        in_noise = Observation(
+            self.received[:, -1], noise_var, self.error_var, pilots, None, earlier, 0, earlier_pilots, miss
         )
+        return with_lasting_error(in_noise, self.lasting_var)
 
 
 @dataclass(frozen=True)
@@ -192,15 +189,17 @@ class CSI(nn.Module):
     def through_errors(self, snapshots: Snapshots, errors: RadioErrors) -> Measured:
         """What the radio's errors add to `H Φᴴ` for fixed pilots, and its variance."""
         assert self.pilot_matrix is not None
-        rows, spread = self._real_rows(errors)
+        rows, of_shifters = self._real_rows(errors)
         real = (errors.on_uplink(snapshots).flatten(1, -2) @ rows.mH).unflatten(1, snapshots.shape[1:-1])
-        share = spread * errors.sizes.shifter_var + errors.sizes.reciprocity_var
+        of_reciprocity = reciprocity_weight(self.pilot_matrix)
+        share = of_shifters * errors.sizes.shifter_var + of_reciprocity * errors.sizes.reciprocity_var
         return real - snapshots @ self.pilot_matrix.mH, share * user_power(snapshots)
 
     def _real_rows(self, errors: RadioErrors) -> tuple[Complex[Tensor, "batch measurements tx"], float]:
-        """Φ with the errors of the phase shifters, and the factor by which any mixing of its rows raises them."""
-        assert self.pilot_matrix is not None
-        return errors.in_rows(self.pilot_matrix), 1.0
+        """Φ with the errors of the phase shifters, and the `shifter_weight` of those errors."""
+        pilots = self.pilot_matrix
+        assert pilots is not None
+        return errors.in_rows(pilots), shifter_weight(pilots, span_of(pilots), errors.shifters.shape[-1])
 
     def measure_digitally(
         self, snapshots: Snapshots, noise_var: float, generator: torch.Generator, errors: RadioErrors | None

@@ -21,10 +21,11 @@ from precoders.radio.system import System
 from precoders.sounding.adaptive import Adaptive
 from precoders.sounding.csi import CSI, Index, Measured, Past, Snapshots, Sounded, user_power, with_noise
 from precoders.sounding.given import Given, from_file
+from precoders.sounding.lasting_errors import shifter_weight, span_of
 from precoders.sounding.leaning import Leaning, usual_covariance
 from precoders.sounding.orthogonal import Orthogonal
 from precoders.sounding.policy import PilotPolicy
-from precoders.sounding.sounder import Sounder, error_gain, whitened
+from precoders.sounding.sounder import Sounder, whitened
 from precoders.sounding.sweep import Sweep
 
 _UNSCALED_DB = -30
@@ -179,7 +180,10 @@ class PilotCSI(CSI):
         if (settings := self._fixed_rows) is None:
             return super()._real_rows(errors)
         real = errors.in_rows(settings.flatten(0, 1)).unflatten(1, settings.shape[:2])
-        return whitened(settings, real).flatten(1, 2), float(error_gain(settings).mean())
+        span = span_of(whitened(settings).flatten(0, 1)).unflatten(0, settings.shape[:2])
+        span_in_settings = whitened(settings, span).flatten(0, 1)
+        weight = shifter_weight(settings.flatten(0, 1), span_in_settings, errors.shifters.shape[-1])
+        return whitened(settings, real).flatten(1, 2), weight
 
     def digital_stream(self, snapshots: Snapshots, generator: torch.Generator) -> torch.Generator:
         """For `at_every_antenna`, a copy of the pilots' generator whose place no number of chains changes.

@@ -107,10 +107,14 @@ class Sounder:
         error_var = torch.full_like(noise[:, 0, ..., 0, 0].real, variance)
         if errors is None:
             return Sounded(received, error_var, matrices, settings)
-        # Other phases scatter otherwise, so the errors of the phase shifters average out as the noise does.
+        # Over many different rows, the errors of an antenna's phase shifters average out as noise does, except for
+        # their mean over its chains.
         level = user_power(snapshots)
         scattered = errors.sizes.shifter_var * error_gain(settings).mean(-1).view(count, *shared) * level
-        return Sounded(received, error_var + scattered, matrices, settings, errors.sizes.reciprocity_var * level)
+        chains_per_antenna = float(self.system.network.wiring().sum()) / self.system.num_tx
+        lasting = errors.sizes.shifter_var / chains_per_antenna * level
+        lasting_var = lasting + errors.sizes.reciprocity_var * level
+        return Sounded(received, error_var + (scattered - lasting).clamp_min(0), matrices, settings, lasting_var)
 
     def _for_own_users(self, slot: int, measured: Observation | None, past: Past) -> SlotRows:
         """Each station's rows. They differ in their numbers of users, and one that has none looks at all."""

@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Literal, get_args
 
 import torch
-from jaxtyping import Complex
+from jaxtyping import Complex, Int
 from torch import Tensor
 
 from precoders.base.errors import InputError, require
 from precoders.base.linalg import positive, power
+from precoders.channels.antenna_orders import Parts, system_overrides
 from precoders.channels.array_fit import misfit, unexpected_curvature
 from precoders.channels.base import Channel, ChannelDraw, without_squint
 from precoders.files import ChannelFile
 from precoders.files.axes import Subcarriers
+from precoders.files.identity import FEWEST_COPIES, FileContent, UserSample
 from precoders.files.variables import Key
 from precoders.radio.panel import Steering
 from precoders.radio.system import System
@@ -27,6 +29,9 @@ _CONJUGATED: dict[Steering, Steering] = {"hermitian": "transpose", "transpose": 
 LEAST_LOSS_DB = -30  # a file whose level is higher has no path loss
 _NEARLY_ALL = 0.9  # of a pool; drawing that share leaves a third of an interval's width
 _FITTED_USERS = 64  # whose channels are held against the panel
+_LARGEST_SHUFFLED_POOL = 2**14  # up to this size, a draw takes a random number for each user of the pool
+_FEWEST_FRAMES = 3
+_STILL = 0.9  # the squared correlation of a user's channels in successive drops
 
 
 class FileChannel(Channel):
@@ -129,9 +134,8 @@ class FileChannel(Channel):
     def use(self, split: Split) -> None:
         """Draw from this part of the file from now on."""
         file = self.file
-        total = file.num_drops or file.num_users
         self.split = split
-        (self.first, end) = (total * tenths // 10 for tenths in _SPLITS[split])
+        self.first, end = self._bounds(split)
         self.size = end - self.first
         self.num_drops = self.size if file.num_drops else None
         if file.num_drops and not self.size:
@@ -141,6 +145,22 @@ class FileChannel(Channel):
                 f"system.num_users is {self.system.num_users}, but {self.path} has {self.size} usable user(s) "
                 f"for channel.split={split}; lower it, or check channel.axes"
             )
+
+    def _bounds(self, split: Split) -> tuple[int, int]:
+        """The first drop or user of a part, and the first after it."""
+        total = self.file.num_drops or self.file.num_users
+        start, stop = _SPLITS[split]
+        return total * start // 10, total * stop // 10
+
+    def content(self) -> FileContent:
+        """What a checkpoint needs to tell whether it was trained on this file, or on its users."""
+        return FileContent(self.file.stored_digest(), self._users_before("test"), self._users_in_use())
+
+    def _users_before(self, split: Split) -> UserSample:
+        return self.file.user_sample(0, self._bounds(split)[0])
+
+    def _users_in_use(self) -> UserSample:
+        return self.file.user_sample(*self._bounds(self.split))
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None) -> ChannelDraw:
         """`H` = the file's entries times their scale.
@@ -154,7 +174,7 @@ class FileChannel(Channel):
             The channels at each stored time, and which drops or users they are.
         """
         if self.num_drops is None:
-            index = torch.ones(count, self.size).multinomial(self.system.num_users, generator=generator)
+            index = _distinct_users(self.size, count, self.system.num_users, generator)
         elif start is None:
             index = torch.randint(self.size, (count,), generator=generator)
         else:
@@ -198,8 +218,10 @@ class FileChannel(Channel):
             )
         if not self.in_cell:
             yield from self.doubts_of_drawing(users, "system.num_users")
+        yield from self._doubts_of_copies()
+        yield from self._doubts_of_frames()
         if self.num_drops is None:
-            index = torch.linspace(0, self.size - 1, min(_FITTED_USERS, self.size)).long()[None]
+            index = torch.linspace(0, self.size - 1, min(_FITTED_USERS, self.size), dtype=torch.float64).long()[None]
         else:
             index = torch.arange(min(math.ceil(_FITTED_USERS / users), self.size))
         on_band = self.system.band.with_axis(self.file.read(self.first + index)[:, 0], -4)
@@ -208,9 +230,52 @@ class FileChannel(Channel):
             yield text
         fitted = sample.flatten(0, 1)[:_FITTED_USERS]
         curved = unexpected_curvature(self.system, fitted) if curvature else None
-        if text := curved or misfit(self.system, fitted):
+        if text := curved or misfit(self.system, fitted, self._panel_overrides):
             yield f"{self.path}: {text}"
         yield from self._doubts_of_tilt(fitted)
+
+    def _doubts_of_copies(self) -> Iterator[str]:
+        """A warning if the part that a training holds out has users whom it sees."""
+        if self.split not in ("test", "validation"):
+            return
+        share = self._users_in_use().share_in(self._users_before(self.split))
+        if share >= FEWEST_COPIES:
+            yield (
+                f"{self.path}: {share:.0%} of the users of the {self.split} part are copies of training users, so a "
+                "trained method may score too high; split the users first, and then form the drops of each part"
+            )
+
+    def _doubts_of_frames(self) -> Iterator[str]:
+        """A warning if each drop nearly repeats the one before, up to a gain and a phase at each receive antenna."""
+        if self.num_drops is None or self.size < _FEWEST_FRAMES:
+            return
+        count = min(self.size, max(_FEWEST_FRAMES, math.ceil(_FITTED_USERS / self.file.num_users)))
+        rows = torch.cat([self._snapshot(drop) for drop in self.first + torch.arange(count)])
+        rows = rows / positive(rows.abs().amax(-1, keepdim=True))
+        energies = power(rows).sum(-1)
+        products = energies[1:] * energies[:-1]
+        correlations = (power((rows[1:] * rows[:-1].conj()).sum(-1)) / products)[products > 0]
+        if len(correlations) and correlations.quantile(0.25) > _STILL:
+            yield (
+                f"{self.path}: successive drops are nearly the same, like the frames of one still capture, so the "
+                "intervals say nothing of other users and a test part repeats the training; use captures of other "
+                "positions as drops, or name that axis time in channel.axes"
+            )
+
+    def _snapshot(self, drop: Int[Tensor, ""]) -> Complex[Tensor, "1 user rx tx"]:
+        """A drop's first users, at its first time and on its middle subcarrier."""
+        on_band = self.system.band.with_axis(self.file.read(drop[None])[:, 0], -4)
+        return on_band[:, on_band.shape[1] // 2, :_FITTED_USERS].clone()
+
+    def _panel_overrides(self, parts: Parts) -> str | None:
+        """The settings that read the antennas as these parts, unless the axes as they are named rule that out."""
+        wanted = {"num_rows": parts["row"], "num_polarizations": parts["pol"]}
+        if words := system_overrides(parts):
+            return words if self.file.panel.items() <= wanted.items() else None
+        if (words := self.file.antenna_overrides(parts)) is None:
+            return None
+        changed = (name for name, size in wanted.items() if getattr(self.system, name) not in (1, size))
+        return " ".join([words, *(f"system.{name}={wanted[name]}" for name in changed)])
 
     def _doubts_of_tilt(self, channels: Complex[Tensor, "users rx elements"]) -> Iterator[str]:
         """A warning if the ports are tilted, and nothing says in which direction that points on this file."""
@@ -225,6 +290,18 @@ class FileChannel(Channel):
             f"with {_CONJUGATED[assumed]} the median user would get {difference_db:+.1f} dB. Set it to transpose "
             "for a plane wave a_r a_tᵀ, as in Sionna and TR 38.901, or to hermitian for a_r a_tᴴ"
         )
+
+
+def _distinct_users(size: int, count: int, users: int, generator: torch.Generator) -> Int[Tensor, "count users"]:
+    """Groups of distinct numbers below `size`, each as likely as any other. A larger pool takes no longer."""
+    if size <= max(_LARGEST_SHUFFLED_POOL, 2 * users):
+        return torch.ones(count, size).multinomial(users, generator=generator)
+    index = torch.zeros(count, users, dtype=torch.long)
+    to_draw = torch.ones(count, users, dtype=torch.bool)
+    while to_draw.any():
+        index[to_draw] = (size * torch.rand(int(to_draw.sum()), dtype=torch.float64, generator=generator)).long()
+        to_draw = (index[:, :, None] == index[:, None]).tril(-1).any(-1)  # those that repeat an earlier user
+    return index
 
 
 class FileCSI(CSI):

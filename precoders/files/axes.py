@@ -133,6 +133,20 @@ def axes_override(names: Sequence[str]) -> str:
     return shell_word(f"channel.axes=[{','.join(names)}]")
 
 
+def antenna_overrides(layout: Layout, parts: Mapping[str, int]) -> str | None:
+    """The settings that split the axis `tx` into these parts, slowest first; `None` if it is split already."""
+    if [factor.name for factor in layout.factors if factor.meaning == "tx"] != ["tx"]:
+        return None
+    lengths = {name: length for name, length in parts.items() if length > 1 or name == "column"}
+    split = "*".join(lengths)
+    names = ["*".join(split if factor.name == "tx" else factor.name for factor in factors) for factors in layout.axes]
+    sizes = {name: length for name, length in lengths.items() if name != "column"}
+    for factors in layout.axes:
+        given = [factor for factor in factors if factor.name not in ("tx", *_PART_SIZES)]
+        sizes |= {factor.name: factor.size for factor in given if len(factors) > 1}
+    return f"{axes_override(names)} {override('channel.sizes', sizes)}"
+
+
 def suggestions(array: StoredArray) -> str:
     """How to name the axes, with the common orders that fit the shape."""
     shape = _shape_of_numbers(array)

@@ -14,8 +14,17 @@ from torch import Tensor
 
 from precoders.base.errors import InputError, require
 from precoders.files import delays, plausibility
-from precoders.files.axes import Subcarriers, check_padding, padded_shape, parse_axes, resolve_layout, with_subcarriers
+from precoders.files.axes import (
+    Subcarriers,
+    antenna_overrides,
+    check_padding,
+    padded_shape,
+    parse_axes,
+    resolve_layout,
+    with_subcarriers,
+)
 from precoders.files.description import SCALING, describe
+from precoders.files.identity import UserSample, stored_digest
 from precoders.files.layout import Layout
 from precoders.files.reader import Reader
 from precoders.files.scan import Contents, rms
@@ -198,6 +207,19 @@ class ChannelFile:
         scaling = f"scaled by {self.gain_db:+g} dB" if self.gain_db else SCALING[self.normalize]
         return describe(self._contents, scaling, self._axes_assumed, self._original)
 
+    def stored_digest(self) -> str:
+        """A hash of the array's name and the stored bytes. Unlike `fingerprint`, it ignores how the array is read."""
+        source = self._contents.reader.source
+        return stored_digest(source.paths, source.array.name)
+
+    def user_sample(self, first: int, end: int) -> UserSample:
+        """What recognises the users of the drops, or of the pool's users, from `first` to before `end`."""
+        return UserSample.of(self._contents.marks[first:end])
+
+    def antenna_overrides(self, parts: Mapping[str, int]) -> str | None:
+        """The settings that split the antennas into these parts, slowest first; `None` if they are split already."""
+        return antenna_overrides(self._contents.reader.layout, parts)
+
     def _check_parts(self, source: Source, layout: Layout) -> None:
         """There must be one source of imaginary parts, or with `allow_real` none."""
         array, section = source.array, source.variables.section
@@ -221,7 +243,7 @@ class ChannelFile:
             plausibility.check_guess(reader, values)
         if axes == "sionna":
             plausibility.check_time_axis(reader, values)
-        plausibility.warn_of_offset(reader, values)
+        plausibility.warn_of_offset(reader, records, values)
         plausibility.warn_of_other_stations(reader)
         band = plausibility.whole_band(reader, records)
         plausibility.check_spectrum(reader, band, is_assumed=isinstance(axes, str))

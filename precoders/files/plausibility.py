@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from einops import rearrange, reduce
-from jaxtyping import Complex128
+from jaxtyping import Bool, Complex128, Float
 
 from precoders.base.commands import override
 from precoders.files import limits
@@ -22,6 +22,7 @@ _FEWEST_VALUES = 32
 _FEWEST_PAIRS = 8
 _FEWEST_USERS = 4  # fewer may fade deeply together
 _EMPTY_DB = 20
+_LOUD_DB = 6  # over the median subcarrier
 _EQUAL_DB = 1.5  # the deviation of a user's links; shadowing alone gives 4 or more
 _UNEVEN_DB = 5  # of the strongest subcarrier over the median one, in the users' mean power
 _NO_STATION = re.compile(r"[dtuxyz]|u[et]s?|(rx|user|row|col|pos|drop|seed|run|time|part|batch|inst).*", re.IGNORECASE)
@@ -111,41 +112,83 @@ def check_time_axis(reader: Reader, values: Channels) -> None:
 
 
 def check_spectrum(reader: Reader, band: Channels, is_assumed: bool) -> None:
-    """Warn of empty subcarriers among those chosen; and where a preset named the axis, of taps or paths on it."""
+    """Warn of idle subcarriers among those chosen; and where a preset named the axis, of taps or paths on it."""
     layout, array = reader.layout, reader.source.array
     values = rearrange(band[:, 0], "record subcarrier user rx tx -> (record user) rx subcarrier tx")
     powers = (np.abs(values) ** 2).sum((1, 3))
-    powers = powers[powers.any(-1)]
+    values, powers = values[powers.any(-1)], powers[powers.any(-1)]
     if not len(powers) or not 1 < powers.shape[-1] == layout.size("subcarrier"):
         return
     profile = (powers / powers.sum(-1, keepdims=True)).mean(0)
-    usual = (profile**2).sum()  # the mean that weighs each entry by its power, however many are empty
+    is_loud = _loud_without_channel(values, profile)
+    profile = np.where(is_loud, 0, profile)
+    usual = (profile**2).sum() / profile.sum()  # the mean that weighs each entry by its power, however many are empty
     is_empty = profile < usual * 10 ** (-_EMPTY_DB / 10)
     # The subcarriers in use have the same mean power, and show a user in the same directions.
     used = profile[~is_empty]
     is_uneven = len(powers) >= _FEWEST_USERS and used.max() > np.median(used) * 10 ** (_UNEVEN_DB / 10)
-    if is_assumed and (is_uneven or len(used) == 1 or _directions_differ(values)):
+    if is_assumed and (is_uneven or len(used) == 1 or _directions_differ(values[:, :, ~is_loud])):
         names = ["path" if factor.name == "subcarrier" else factor.name for factor in layout.factors]
         _warn(
             f"the last axis of {array} looks like taps or paths, but is read as subcarriers, of which one is not the "
             f"channel; sum them with {axes_override(names)}"
         )
-    elif empty := [number for number in layout.subcarriers if is_empty[number]]:
-        _warn(
-            f"subcarrier {', '.join(map(str, empty[:8]))}{', …' * (len(empty) > 8)} of {array} is over {_EMPTY_DB} dB "
-            f"below the others, like a guard band or a gap between pilots; choose another, such as "
-            f"channel.subcarrier={profile.argmax()}"
-        )
+        return
+    faults = {
+        "is far louder than the others and unlike them, like a guard band or DC tone that holds no channel": is_loud,
+        f"is over {_EMPTY_DB} dB below the others, like a guard band or a gap between pilots": is_empty & ~is_loud,
+    }
+    typical = np.flatnonzero(~is_empty)[used.argsort()[len(used) // 2]]
+    for fault, has_fault in faults.items():
+        if idle := [number for number in layout.subcarriers if has_fault[number]]:
+            numbers = ", ".join(map(str, idle[:8])) + ", …" * (len(idle) > 8)
+            _warn(f"subcarrier {numbers} of {array} {fault}; choose another, such as channel.subcarrier={typical}")
 
 
-def warn_of_offset(reader: Reader, values: Channels) -> None:
+def _loud_without_channel(
+    values: Complex128[np.ndarray, "user rx subcarrier tx"], profile: Float[np.ndarray, " subcarrier"]
+) -> Bool[np.ndarray, " subcarrier"]:
+    """The loud subcarriers that do not continue the channel which most subcarriers show.
+
+    The pilots of a comb are loud too, but the gaps between them hold noise, or a trace of the same channel.
+    """
+    median = np.median(profile)
+    is_loud = profile > median * 10 ** (_LOUD_DB / 10)
+    usual = np.flatnonzero(~is_loud & (profile > median * 10 ** (-_LOUD_DB / 10)))
+    if not is_loud.any() or len(usual) < max(2, len(profile) / 2):
+        return np.zeros_like(is_loud)
+    vectors = rearrange(values, "user rx subcarrier tx -> user subcarrier (rx tx)")
+    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+    def likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (np.abs((vectors[:, first] * vectors[:, second].conj()).sum(-1)) ** 2).mean(0)
+
+    by_chance = 1 / vectors.shape[-1]
+    of_neighbours = np.median(likeness(usual[:-1], usual[1:]))
+    if of_neighbours < (1 + by_chance) / 2:
+        return np.zeros_like(is_loud)
+    loud = np.flatnonzero(is_loud)
+    nearest = usual[np.abs(loud[:, None] - usual).argmin(-1)]
+    is_unlike = np.median(likeness(loud, nearest)) < (of_neighbours + by_chance) / 2
+    return is_loud & is_unlike
+
+
+def warn_of_offset(reader: Reader, records: Records, values: Channels) -> None:
     """Data that was shifted into [0, 1] for a network, or paths that are the same at every antenna."""
     scaled, array = _at_unit_peak(values), reader.source.array
     power = np.mean(np.abs(scaled) ** 2) if scaled.size >= _FEWEST_VALUES else np.inf
-    if reader.layout.has("path") and np.mean(np.abs(scaled.mean(-1)) ** 2) > 0.99 * power > 0:
+    if abs(scaled.mean()) ** 2 > 0.8 * power > 0 and (offset := _offset_of_all_paths(reader, records)):
+        _warn(f"{array} is nearly constant at {offset:.2g}, which a channel is not; subtract any offset")
+    elif reader.layout.has("path") and np.mean(np.abs(scaled.mean(-1)) ** 2) > 0.99 * power > 0:
         _warn(f"{array} is alike at all antennas, as passband gains are; name each one's delays in channel.delay_key")
-    elif abs(scaled.mean()) ** 2 > 0.8 * power > 0:
-        _warn(f"{array} is nearly constant at {values.mean():.2g}, which a channel is not; subtract any offset")
+
+
+def _offset_of_all_paths(reader: Reader, records: Records) -> complex:
+    """The mean of the stored numbers, or 0 if each path has a mean of its own, as one user's passband gains have."""
+    gains = reader.paths(records)[0]
+    means = rearrange(np.where(np.isfinite(gains), gains, 0), "... path -> (...) path").mean(0)
+    scaled = _at_unit_peak(means)
+    return complex(means.mean()) if abs(scaled.mean()) ** 2 > 0.8 * np.mean(np.abs(scaled) ** 2) else 0
 
 
 def warn_of_other_stations(reader: Reader) -> None:

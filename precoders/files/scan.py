@@ -1,13 +1,14 @@
-"""One pass over a whole file: its dead antennas, its users' powers, and its fingerprint."""
+"""One pass over a whole file: its dead antennas, its users' powers and marks, and its fingerprint."""
 
 import hashlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int64
 
 from precoders.base.errors import InputError
+from precoders.files.identity import user_marks
 from precoders.files.layout import Records
 from precoders.files.reader import Reader
 
@@ -33,6 +34,7 @@ class Contents:
     Attributes:
         reader: It reads the dead antennas as zero.
         records: Those that are kept, with the RMS entry of each of their users in `amplitude`.
+        marks: A hash of each user, by which copies are found.
         num_blocked: The all-zero users that a pool left out; `num_invalid` counts the non-finite ones.
     """
 
@@ -40,6 +42,7 @@ class Contents:
     dead: DeadAntennas
     records: Records
     amplitude: Float[np.ndarray, "records user"]
+    marks: Int64[np.ndarray, "records user"]
     fingerprint: str
     num_blocked: int
     num_invalid: int
@@ -49,11 +52,11 @@ class Contents:
         """With `leave_out`, unusable users are dropped. Without, an all-zero one stays and a non-finite one stops."""
         dead = _dead_antennas(reader, records)
         reader = replace(reader, dead=dead.mask)
-        amplitude, fingerprint = _scan(reader, records, leave_out)
+        amplitude, marks, fingerprint = _scan(reader, records, leave_out)
         kept = amplitude[:, 0] > 0 if leave_out else np.ones(len(records), bool)
         num_invalid = int(np.isnan(amplitude).sum())
         num_blocked = int((~kept).sum()) - num_invalid
-        return cls(reader, dead, records[kept], amplitude[kept], fingerprint, num_blocked, num_invalid)
+        return cls(reader, dead, records[kept], amplitude[kept], marks[kept], fingerprint, num_blocked, num_invalid)
 
     @property
     def level_db(self) -> float:
@@ -75,12 +78,14 @@ def _dead_antennas(reader: Reader, records: Records) -> DeadAntennas:
     return DeadAntennas(tx, ~has_value.any(2) & has_nan[..., ~tx].any(2) & user_lives)
 
 
-def _scan(reader: Reader, records: Records, leave_out: bool) -> tuple[Float[np.ndarray, "records user"], str]:
-    """Each user's RMS entry, which is NaN for a non-finite user; and a hash of the values of those kept."""
+def _scan(
+    reader: Reader, records: Records, leave_out: bool
+) -> tuple[Float[np.ndarray, "records user"], Int64[np.ndarray, "records user"], str]:
+    """Each user's RMS entry, which is NaN for a non-finite user; each user's mark; and a hash of the kept values."""
     array, layout = reader.source.array, reader.layout
     band = f" {reader.num_subcarriers}" if reader.num_subcarriers > 1 else ""
     digest = hashlib.sha256(f"{layout.record_axis} {layout.record_shape}{band}".encode())
-    amplitudes = []
+    amplitudes, marks = [], []
     for part in reader.slices(records):
         values = reader(part)
         with np.errstate(over="ignore"):
@@ -95,13 +100,14 @@ def _scan(reader: Reader, records: Records, leave_out: bool) -> tuple[Float[np.n
         # Adding zero turns -0.0 into 0.0, which would otherwise hash differently.
         digest.update(((values[amplitude[:, 0] > 0] if leave_out else values) + 0j).tobytes())
         amplitudes.append(np.where(finite[:, 0, 0, :, 0, 0], amplitude, np.nan))
+        marks.append(user_marks(values))
     amplitude = np.concatenate(amplitudes)
     if not (amplitude > 0).any():
         raise InputError(
             f"Every user of {array} is zero or not finite, read as {layout}. "
             "Check the choice of array, channel.axes and channel.subcarrier."
         )
-    return amplitude, digest.hexdigest()
+    return amplitude, np.concatenate(marks), digest.hexdigest()
 
 
 def rms(magnitude: Float[np.ndarray, "..."], axis: tuple[int, ...] | None = None) -> Float[np.ndarray, "..."]:

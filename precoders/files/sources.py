@@ -35,6 +35,7 @@ class Source:
         parts: One array, or two that join by `form`.
         variables: Those of the first file, for messages.
         size: The bytes of all files.
+        paths: All files.
     """
 
     parts: tuple[StoredArray, ...]
@@ -42,6 +43,7 @@ class Source:
     delays: StoredArray | None
     variables: Variables
     size: int
+    paths: tuple[Path, ...]
 
     @property
     def array(self) -> StoredArray:
@@ -84,7 +86,8 @@ def _open(path: Path, keys: Keys, budget: Budget, depth: int) -> Source:
 
     parts = tuple(joined([member.parts[place] for member in members]) for place in range(len(first.parts)))
     delays = first.delays and joined([member.delays for member in members if member.delays])
-    return Source(parts, first.form, delays, first.variables, sum(member.size for member in members))
+    files = tuple(file for member in members for file in member.paths)
+    return Source(parts, first.form, delays, first.variables, sum(member.size for member in members), files)
 
 
 def _from_file(path: Path, keys: Keys, budget: Budget) -> Source:
@@ -104,7 +107,7 @@ def _from_file(path: Path, keys: Keys, budget: Budget) -> Source:
             raise variables.error(f"{first_name} and {second_name} must name two real arrays of one shape.")
         parts[0] = replace(first, notes=(*first.notes[:1], *second.notes[:1]))  # neither has left the other out
     delays = None if keys.delay_key is None else variables.find("delay_key", keys.delay_key)
-    return Source(tuple(parts), form, delays, variables, path.stat().st_size)
+    return Source(tuple(parts), form, delays, variables, path.stat().st_size, (path.absolute(),))
 
 
 def _names(folder: Path) -> list[str]:

@@ -6,6 +6,8 @@ from pathlib import Path
 from jaxtyping import Complex
 from torch import Tensor
 
+from precoders.files.identity import FileContent
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -17,6 +19,7 @@ class Provenance:
         file_ids: For a channel file, a hash of the values in use, and its name and size.
         split: The part of that file in use.
         csi_weights: The file from which a trained source of CSI has its weights.
+        file_content: For a channel file, what recognises it and its users under any name.
     """
 
     overrides: str
@@ -25,3 +28,4 @@ class Provenance:
     file_ids: tuple[str, ...] = ()
     split: str = "all"
     csi_weights: Path | None = None
+    file_content: FileContent | None = None

@@ -19,6 +19,7 @@ from precoders.learning.fitting import VALIDATION_BATCHES, Learner, NumberedBatc
 from precoders.learning.joint import TrainedCSI, is_trainable
 from precoders.learning.model_settings import settings_record
 from precoders.learning.provenance import Provenance
+from precoders.learning.training_files import with_files_of
 from precoders.learning.turns import share_weights
 from precoders.learning.weights import record, save_weights
 from precoders.metrics.trial import Trial
@@ -207,6 +208,7 @@ class Training:
         self.data.turns += [other.data for other in others]
         self.learner.twins += [other.learner for other in others]
         self.learner.record["lists"] = lists
+        self.learner.record["channel"] = with_files_of([each.record["channel"] for each in self.learner.turns])
         self.learner.share_weights()
         for other in others:
             other._try_one_batch()

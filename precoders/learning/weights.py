@@ -14,9 +14,10 @@ from torch import nn
 
 from precoders.base.atomic import write_bytes
 from precoders.base.commands import command
-from precoders.base.errors import InputError, SettingError
+from precoders.base.errors import SettingError
 from precoders.learning.model_settings import warn_of_other_settings
 from precoders.learning.provenance import Provenance
+from precoders.learning.training_files import check_unseen, files_record
 from precoders.radio.system import System
 from precoders.sounding.csi import CSI
 
@@ -40,11 +41,7 @@ def record(system: System, provenance: Provenance) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "system": system.plain(),
         "pilot_matrix": None if pilots is None else pilots.to(torch.complex64).contiguous(),
-        "channel": {
-            "name": provenance.channel,
-            "file_ids": list(provenance.file_ids),
-            "overrides": provenance.overrides,
-        },
+        "channel": {"name": provenance.channel, "overrides": provenance.overrides, **files_record(provenance)},
     }
 
 
@@ -70,14 +67,11 @@ class Checkpoint:
 
     def check_channel(self, provenance: Provenance, who: str) -> None:
         """Refuse to score the training data, and warn of another kind of channel."""
-        if set(provenance.file_ids) & set(self.stored["channel"]["file_ids"]) and provenance.split != "test":
-            raise InputError(
-                f"{self.path} was trained on this channel file; add channel.split=test to score unseen data"
-            )
         used, trained = (
             dict(re.sub("[\"']", "", word).split("=", 1) for word in shlex.split(words))
             for words in (provenance.overrides, self.stored["channel"]["overrides"])
         )
+        check_unseen(self.path, self.stored, provenance, used, trained)
         keys = {key for key in used | trained if key.startswith(_CHANNEL_KEYS) and used.get(key) != trained.get(key)}
         keys -= _NOT_OF_ONE_SNAPSHOT | self.stored.get("lists", {}).keys()
         if used.get("channel.model", "uma") in re.findall(r"\w+", trained.get("channel.model", "")):  # one of a mixture

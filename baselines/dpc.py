@@ -7,15 +7,18 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from precoders.base.errors import require
-from precoders.base.linalg import diagonal, eigh, identity, positive
+from precoders.base.linalg import diagonal, eigh, energy, gram_log_det, identity, loaded_qr, positive
 from precoders.base.shapes import checked
 from precoders.methods.base import Bound
+
+_HIGHEST_SNR = 1e10  # of a receive antenna, up to which the water-filling keeps its precision
 
 
 class DirtyPaperBound(Bound):
     """Sum-power water-filling in the dual multiple-access channel (Jindal et al., 2005), on the true channel.
 
     It returns the rate reached plus the duality gap, so it is an upper bound after any number of iterations.
+    Above 100 dB at an antenna, the covariances are those of that SNR, and the rate and the gap those of the true one.
     """
 
     def __init__(self, iterations: int = 20) -> None:
@@ -37,6 +40,9 @@ class DirtyPaperBound(Bound):
         users, num_rx = channel.shape[-3:-1]
         stacked = channel.flatten(-3, -2).to(torch.complex128)  # the gap is a small difference of large terms
         gram = stacked @ stacked.mH / noise_var
+        excess = (diagonal(gram).amax(-1) / _HIGHEST_SNR).clamp_min(1)
+        is_capped = bool((excess > 1).any())
+        gram = gram / excess[..., None, None]
         covariance = (identity(num_rx, gram) / (users * num_rx)).expand(*channel.shape[:-2], -1, -1)
         bound = last = torch.full_like(gram[..., 0, 0].real, math.inf)
         step = torch.full_like(bound, 0.7)
@@ -53,7 +59,8 @@ class DirtyPaperBound(Bound):
             )
             used = slopes @ covariance
             gap = torch.linalg.eigvalsh(slopes).amax((-2, -1)) - diagonal(used).sum((-2, -1))
-            bound = torch.minimum(bound, rate + gap)
+            found = _bound_from_roots(stacked * noise_var**-0.5, covariance) if is_capped else rate + gap
+            bound = torch.minimum(bound, found)
             if iteration:
                 step = torch.where(rate < last - 1e-9, step / 2, step).clamp_min(1 / users)
             last = rate
@@ -61,6 +68,20 @@ class DirtyPaperBound(Bound):
             filled = (modes * _water_fill(gains.flatten(-2)).view_as(gains)[..., None, :]) @ modes.mH
             covariance = covariance + step[..., None, None, None] * (filled - covariance)
         return (bound / math.log(2)).to(channel.real.dtype)
+
+
+def _bound_from_roots(
+    stacked: Complex[Tensor, "... users*rx tx"], covariance: Complex[Tensor, "... users rx rx"]
+) -> Float[Tensor, "..."]:
+    """The rate of these covariances plus their duality gap, in nat, for a channel of any strength at the noise 1."""
+    by_user = covariance.shape[-3:-1]
+    powers, modes = eigh(covariance)
+    roots = modes * powers.clamp_min(0).sqrt()[..., None, :]
+    _, triangle = loaded_qr((roots.mH @ stacked.unflatten(-2, by_user)).flatten(-3, -2))
+    whitened = torch.linalg.solve_triangular(triangle, stacked, upper=True, left=False).unflatten(-2, by_user)
+    slopes = whitened @ whitened.mH
+    gap = torch.linalg.eigvalsh(slopes).amax((-2, -1)) - energy(roots.mH @ whitened).sum(-1)
+    return gram_log_det(triangle) + gap
 
 
 def _water_fill(gains: Float[Tensor, "... modes"]) -> Float[Tensor, "... modes"]:

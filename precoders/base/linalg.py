@@ -175,6 +175,23 @@ def spanning(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... row
     return with_gradient_of(basis, outside @ torch.linalg.pinv(triangle, rtol=100 * torch.finfo(basis.dtype).eps))
 
 
+def loaded_qr(
+    rows: Complex[Tensor, "... m n"],
+) -> tuple[Complex[Tensor, "... m n"], Complex[Tensor, "... n n"]]:
+    """Q and a triangular R with `rows = Q R` and `Rᴴ R = I + rowsᴴ rows`.
+
+    It never forms that sum, in which rounding would swallow the identity beside large rows.
+    """
+    size = rows.shape[-1]
+    basis, triangle = torch.linalg.qr(torch.cat([rows, identity(size, rows).expand(*rows.shape[:-2], -1, -1)], -2))
+    return basis[..., :-size, :], triangle
+
+
+def gram_log_det(triangle: Complex[Tensor, "... n n"]) -> Float[Tensor, "..."]:
+    """`ln det(Rᴴ R)` of a triangular R."""
+    return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+
+
 def orthonormal(columns: Complex[Tensor, "... rows n"]) -> Complex[Tensor, "... rows n"]:
     """An orthonormal basis of the columns, with a zero column for each dependent direction."""
     return columns @ whitener(columns)

@@ -12,7 +12,9 @@ from precoders.base.errors import InputError, require
 from precoders.base.linalg import (
     diagonal,
     energy,
+    gram_log_det,
     identity,
+    loaded_qr,
     orthonormal,
     positive,
     power,
@@ -29,6 +31,10 @@ from precoders.signals.precoding import Precoding
 from precoders.signals.transmitter import Transmitter
 
 _LEAST_NEW_DIRECTION = 1e-6  # a singular value of W_RF below this is the rounding of single precision
+# The strongest received power over the noise. Up to the first, the sum of their covariances keeps six digits of the
+# noise; past it, rates are computed from square roots. The second bounds the eigenvalues of the noise itself.
+_WIDEST_SUM = 1e10
+_WIDEST_NOISE = 1e13
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,7 @@ class Downlink:
         num_rx = channel.shape[-2]
         from_interferers = (interferers or Interferers()).covariance(num_rx, rx_polarizations).to(received)
         noise = noise_var * (identity(num_rx, received) + from_interferers) + distortion + from_others
+        _check_noise(noise, noise_var)
         combiner = precoding.combiner.to(received.dtype) if designed and precoding.combiner is not None else None
         downlink = cls(received, noise.expand(*received.shape[:-1], num_rx), combiner, band)
         return downlink if precoding.rx_analog is None else downlink._behind(precoding.rx_analog, noise_var)
@@ -94,22 +101,32 @@ class Downlink:
 
         It is taken behind the designed combiner if there is one.
         """
-        signal = own_streams(self.received)
-        disturbance = interference_covariance(self.received) + self.noise
-        eye = identity(signal.shape[-1], signal)
+        received, noise = self.received, self.noise
         if self.designed is not None:
             columns = unit_columns(self.designed)
             basis = columns @ whitener(columns)
-            signal = basis.mH @ signal
-            disturbance = basis.mH @ disturbance @ basis
-            disturbance = disturbance + eye * (diagonal(basis.mH @ basis) < 0.5)[..., None]
-        nats = torch.linalg.slogdet(eye + signal.mH @ solve_hermitian(disturbance, signal))[1]
+            is_idle = diagonal(basis.mH @ basis) < 0.5
+            received = basis.mH @ received
+            noise = basis.mH @ noise @ basis + torch.diag_embed(is_idle)
+        signal = own_streams(received)
+        if self._drowns_noise():
+            whitened, _ = _whitened(received, noise)
+            _, of_all = loaded_qr(whitened.mH)
+            _, of_others = loaded_qr(_other_streams(whitened).mH)
+            nats = (gram_log_det(of_all) - gram_log_det(of_others)).clamp_min(0)
+        else:
+            gains = signal.mH @ solve_hermitian(interference_covariance(received) + noise, signal)
+            nats = torch.linalg.slogdet(identity(signal.shape[-1], signal) + gains)[1]
         return self.band.mean(nats, -2) / math.log(2)
 
     def filters(self) -> Complex[Tensor, "... users user_streams rx"]:
         """Each stream's receive filter, as a row of norm 1."""
         combiner = self.designed
-        if combiner is None:
+        if combiner is None and self._drowns_noise():
+            whitened, root = _whitened(self.received, self.noise)
+            basis, triangle = loaded_qr(whitened.mH)
+            combiner = torch.linalg.solve_triangular(triangle @ root.mH, own_streams(basis.mH), upper=True)
+        elif combiner is None:
             combiner = solve_hermitian(self.received @ self.received.mH + self.noise, own_streams(self.received))
         return unit_columns(combiner).mH
 
@@ -125,6 +142,36 @@ class Downlink:
         """Each stream's linear SINR."""
         wanted, interfering, noise = self.stream_powers()
         return wanted / positive(interfering + noise)
+
+    def _drowns_noise(self) -> bool:
+        """Whether a user receives so much that rounding would take the noise out of a sum of covariances."""
+        return bool((energy(self.received) > _WIDEST_SUM * diagonal(self.noise).amin(-1)).any())
+
+
+def _whitened(
+    received: Received, noise: Complex[Tensor, "... users rx rx"]
+) -> tuple[Received, Complex[Tensor, "... users rx rx"]]:
+    """`L⁻¹ H_k F`, and the Cholesky factor L of the noise."""
+    root = torch.linalg.cholesky(noise)
+    return torch.linalg.solve_triangular(root, received, upper=False), root
+
+
+def _other_streams(received: Received) -> Received:
+    """`H_k F`, with zeros for each user's own streams."""
+    users = received.shape[-3]
+    others = (1 - identity(users, received.real)).repeat_interleave(received.shape[-1] // users, -1)
+    return received * others[:, None]
+
+
+def _check_noise(noise: Complex[Tensor, "... rx rx"], noise_var: float) -> None:
+    """Distortion or interference from few directions must leave the thermal noise of the others in the sum."""
+    if diagonal(noise).amax() > _WIDEST_NOISE * noise_var:
+        levels = torch.linalg.eigvalsh(noise.detach())
+        if (levels[..., -1] > _WIDEST_NOISE * levels[..., 0]).any():
+            raise InputError(
+                "a user's distortion or interference is more than 130 dB above its noise, which double precision "
+                "then cannot resolve; lower snr_db, the transmit power or interferers.inr_db"
+            )
 
 
 def sum_rate(

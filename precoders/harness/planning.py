@@ -170,6 +170,8 @@ def _of_one_radio(
     )
     study = build(settings["study"], "study", setup=setup)
     descriptions = world.descriptions()
+    if count < settings["num_realizations"]:
+        descriptions.append(f"The channel has only {count:,} drop(s) to score, so the run has that many realisations")
     remarks = [(label, note) for label, method in methods.items() for note in _hardware_notes(method, scenario)]
     remarks += [(label, note) for label in methods for note in radio.notes()]
     if in_cell:

@@ -14,6 +14,7 @@ import yaml
 from precoders.base.errors import InputError
 from precoders.reports import board, verdicts
 from precoders.reports.claims import CLAIMS
+from precoders.reports.counts import counts_table
 from precoders.reports.figure_spec import FigureSpec
 from precoders.reports.figures import Drawing, drawing, plot
 from precoders.reports.labels import stage_name
@@ -221,5 +222,6 @@ def _section(
         metric_table(rows, "geometric_mean_ratio", look, f" to {first}, paired"),
         detail_table(rows, _stages_at_work(experiment), look),
     ]
+    tables.append(counts_table(rows, look))
     tables = [with_fairness(table, rows, look) for table in tables]
     return _Section(experiment, rows, drawings, [replace(table, name=prefix + table.name) for table in tables if table])

@@ -79,7 +79,8 @@ def metric_table(rows: list[Row], metric: str, look: Look, note: str = "") -> Ta
     count = max(row.count for row in rows)
     sample = "drop" if in_cell else "realisation"
     if count >= FEWEST_FOR_INTERVAL:
-        basis = f"with 95% intervals over {count} {sample}s"
+        least = min(row.count for row in rows)
+        basis = f"with 95% intervals over {count if least == count else f'{least} to {count}'} {sample}s"
     else:
         basis = f"from one {sample}" if count == 1 else f"from {count} {sample}s, too few for intervals"
     heading = label(metric).replace(" (", " of a station (") if in_cell and metric in _OF_A_STATION else label(metric)

@@ -10,7 +10,7 @@ from precoders.results.settings import Settings
 
 CONFIG = "config.yaml"
 _SUMMARIES = ("results.csv", "claims.csv", "report.html")
-_TABLES = ("sum_rate", "sum_rate_difference", "geometric_mean_ratio", "details")
+_TABLES = ("sum_rate", "sum_rate_difference", "geometric_mean_ratio", "details", "counts")
 _CHUNK = re.compile(r"(\d+)_(\d+)_(\d+)")
 _TENSORS = re.compile(r"(?P<label>.+)_(?P<snr>[^_]+)dB_(?P<chunk>\d+_\d+_\d+)\.(?P<kind>npz|mat)")
 _SAVES = {"npz": "save_tensors", "mat": "save_mat"}

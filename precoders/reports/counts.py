@@ -1,0 +1,45 @@
+"""The metrics whose mean covers only some of a run's realisations, and why."""
+
+from collections import defaultdict
+
+from precoders.reports.labels import label
+from precoders.reports.looks import Look
+from precoders.reports.tables import Table
+from precoders.results.rows import Row, show
+
+# By how a metric's name ends. The first that fits holds.
+_REASONS = {
+    ("latency_ms", "flops"): "it is measured on the first probes.cost.realizations alone",
+    ("nmse_db",): "the channel is zero in the others",
+    ("joint_entropy",): "the drift has no spread in the others",
+    ("block_error_rate",): "no block was sent in the others",
+    ("_difference", "_ratio"): "the reference lacks the others",
+    ("sum_rate", "net_rate"): "an earlier release lost the others to rounding; run it again",
+}
+_IN_GENERAL = "it is undefined in the others, as for a stream that is switched off or a station with an empty place"
+
+
+def counts_table(rows: list[Row], look: Look) -> Table | None:
+    """A line for each metric and method with an `n` under that of the method's other metrics at the same point."""
+    of_a_point = {name for row in rows if row.metric == "sum_rate" for name in row.columns}
+
+    def point(row: Row) -> tuple[str, ...]:
+        return row.method, *(show(row.columns.get(name)) for name in sorted(of_a_point))
+
+    whole: dict[tuple[str, ...], int] = defaultdict(int)
+    for row in rows:
+        whole[point(row)] = max(whole[point(row)], row.count)
+    short: dict[tuple[str, str], tuple[int, int]] = {}
+    for row in sorted(rows, key=lambda row: row.count):
+        if row.count < whole[point(row)]:
+            short.setdefault((row.metric.removeprefix("median_"), row.method), (row.count, whole[point(row)]))
+    lines = [
+        [label(metric), look.name(method), f"{count} of {total}", _reason(metric)]
+        for (metric, method), (count, total) in short.items()
+    ]
+    title = "Metrics that cover only some realisations"
+    return Table("counts", title, [["", "Method", "Least n", "Why"], *lines]) if lines else None
+
+
+def _reason(metric: str) -> str:
+    return next((reason for endings, reason in _REASONS.items() if metric.endswith(endings)), _IN_GENERAL)

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from omegaconf import DictConfig
 from tqdm import tqdm
@@ -27,11 +28,13 @@ from precoders.reports import publishing
 from precoders.reports.figure_spec import FigureSpec
 from precoders.reports.labels import METRICS, is_metric
 from precoders.reports.looks import Look
-from precoders.results import file_names, folders, store
+from precoders.results import file_names, store
 from precoders.results.repeats import TRAINING
 from precoders.results.settings import Settings
 from precoders.studies.cell import CellStudy
 from precoders.studies.series import Series
+
+_ALWAYS_DEFINED = ("sum_rate", "net_rate", "user_rate", "sinr_db")
 
 
 def evaluate(
@@ -56,7 +59,8 @@ def evaluate(
     idle.check_run(experiments, [[point for each in group for point in each.points] for group in plans])
     _warn_of_unknown_metrics(experiments, plans, look["cdf"])
     manifest = store.new_manifest(config.title, list(map(_record, experiments, plans)), overrides=overrides, look=look)
-    is_new = resuming.open_folder(folder, manifest, plans, config)
+    destination = resuming.open_folder(folder, manifest, plans, config)
+    workspace = destination.workspace
     for text in dict.fromkeys(text for group in plans for point in group for text in point.descriptions):
         print(text)
 
@@ -75,26 +79,32 @@ def evaluate(
     try:
         with stoppable(f"resume=true {override('output_dir', str(folder))}"), bar, torch.no_grad():
             for name, experiment, place, point, start, stop in work:
-                path, (swept, settings) = folder / "chunks" / f"{name}.npz", experiment.points[place]
+                path, (swept, settings) = workspace / "chunks" / f"{name}.npz", experiment.points[place]
                 if len(experiments) > 1:
                     bar.set_description(experiment.name)
                     swept = {"experiment": experiment.name} | swept
                 if store.chunk_length(path) < stop - start:
-                    save = partial(save_tensors, folder / "tensors", name, settings, swept)
+                    save = partial(save_tensors, workspace / "tensors", name, settings, swept)
                     measured = _measured(point, range(start, stop), save, config.progress)
                     measured = _in_order(measured, list(settings["methods"]))
+                    _check_rates(measured)
                     store.write_chunk(path, (replace(item, columns=item.columns | swept) for item in measured))
                 bar.update(stop - start)
     except InputError:
-        if is_new and not store.chunk_paths(folder):  # nothing was computed, so a corrected command may use the folder
-            folders.remove_run(folder)
+        destination.remove_if_empty()
         raise
+    if not work:
+        print(f"Shard {config.shard} has no chunk to compute; a smaller chunk_size would give it some.")
+        if destination.replaces:
+            destination.remove_if_empty()
+            warnings.warn(f"the earlier run in {folder} stays; leave it out of a merge, or delete it", stacklevel=1)
+        return
+    destination.finish(manifest)
     if (config.save_tensors or config.save_mat) and not (folder / "tensors").exists():
         warnings.warn("no tensors were saved: a bound and the sounding study have none", stacklevel=1)
-    if work:
-        publishing.publish(folder, manifest, store.read_chunks(folder))
-    else:
-        print(f"Shard {config.shard} has no chunk to compute; a smaller chunk_size would give it some.")
+    if config.num_shards > 1:
+        print(f"Shard {config.shard} has only its share of the realisations; precoders-report merge joins all shards.")
+    publishing.publish(folder, manifest, store.read_chunks(folder))
 
 
 def _measured(planned: Plan, numbers: range, save: Callable[..., None], shows_slots: bool) -> Iterable[Series]:
@@ -108,13 +118,23 @@ def _measured(planned: Plan, numbers: range, save: Callable[..., None], shows_sl
             yield from (replace(item, columns=item.columns | own) for item in measured)
 
 
-def _in_order(measured: Iterable[Series], labels: list[str]) -> Iterable[Series]:
+def _in_order(measured: Iterable[Series], labels: list[str]) -> list[Series]:
     """Tables and figures have the labels as they first appear, and radios must not regroup them."""
     items = list(measured)
     first_seen = [label for label in dict.fromkeys(item.method for item in items) if label in labels]
     if first_seen == sorted(first_seen, key=labels.index):
         return items
     return sorted(items, key=lambda item: labels.index(item.method))
+
+
+def _check_rates(measured: list[Series]) -> None:
+    """A rate is defined for every realisation, so a NaN there is a failure, which a mean must not leave out."""
+    for item in measured:
+        if item.metric in _ALWAYS_DEFINED and (failed := item.numbers[~np.isfinite(item.values).all(1)]).size:
+            raise InputError(
+                f"the {item.metric} of {item.method} at {item.columns['snr_db']:g} dB is not finite in realisation "
+                f"{failed[0]}, so a computation has lost its precision; lower snr_db, or set dtype=complex128"
+            )
 
 
 def _look(settings: Settings, experiments: list[Experiment]) -> Settings:

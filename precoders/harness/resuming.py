@@ -3,6 +3,7 @@
 import copy
 import os
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
@@ -14,7 +15,7 @@ from precoders.harness.configs import Experiment
 from precoders.harness.inputs import input_files
 from precoders.harness.planning import Plan
 from precoders.harness.words import typed_settings
-from precoders.results import file_names, folders, store
+from precoders.results import file_names, folders, replacement, store
 from precoders.results.migration import completed
 from precoders.results.settings import CONTROL, Settings, in_effect
 
@@ -37,7 +38,7 @@ def resumes(config: DictConfig) -> bool:
 
 def as_started(folder: Path, overrides: list[str], today: list[Experiment]) -> list[Experiment] | None:
     """The experiments that an earlier release made of this same command, where today's configs make `today`."""
-    if not store.has_manifest(folder):
+    if not store.has_manifest(folder) or store.has_manifest(replacement.workspace(folder)):
         return None
     stored = store.read_manifest(folder)
     if stored["format_version"] == store.FORMAT_VERSION or "merged" in stored:
@@ -70,18 +71,76 @@ def _continued(stored: Settings, today: Experiment, mentioned: set[str]) -> Expe
     )
 
 
-def open_folder(folder: Path, manifest: Settings, plans: list[list[Plan]], config: DictConfig) -> bool:
-    """Leave the folder ready for this run's chunks, or refuse and change nothing. Returns whether the run is new."""
-    if resumes(config) and store.has_manifest(folder):
-        if _go_on(folder, manifest, plans):
-            _write_config(folder, _grown_config(folder, config))
-        return False
-    inputs = input_files(point["settings"] for point in _points(manifest)) if config.overwrite else set()
-    folders.claim(folder, manifest, replace=config.overwrite, inputs=inputs)
+@dataclass(frozen=True)
+class Destination:
+    """Where a run's chunks go.
+
+    Attributes:
+        folder: The run's `output_dir`.
+        is_new: Whether the run starts here, and does not go on with stored chunks.
+        replaces: Whether `folder` holds another run, which stays until this one is complete.
+    """
+
+    folder: Path
+    is_new: bool
+    replaces: bool = False
+
+    @property
+    def workspace(self) -> Path:
+        """The folder that takes the chunks and the tensors."""
+        return replacement.workspace(self.folder) if self.replaces else self.folder
+
+    def finish(self, manifest: Settings) -> None:
+        """After the last chunk, leave the run in `folder`."""
+        if self.replaces:
+            replacement.move_up(self.folder, _inputs(manifest))
+
+    def remove_if_empty(self) -> None:
+        """Take back a new run that has computed nothing, so that a corrected command finds the folder as it was."""
+        if not self.is_new or store.chunk_paths(self.workspace):
+            return
+        if self.replaces:
+            replacement.discard(self.folder)
+        else:
+            folders.remove_run(self.folder)
+
+
+def open_folder(folder: Path, manifest: Settings, plans: list[list[Plan]], config: DictConfig) -> Destination:
+    """Leave the folder ready for this run's chunks, or refuse and change nothing."""
+    if resumes(config) and (started := _resumed(folder, manifest, plans, config)):
+        return started
+    destination = Destination(folder, is_new=True, replaces=config.overwrite and store.has_manifest(folder))
+    inputs = _inputs(manifest) if config.overwrite else set()
+    if destination.replaces:
+        folders.check_claim(folder, manifest, inputs)
+    folders.claim(destination.workspace, manifest, replace=config.overwrite, inputs=inputs)
     if config.resume:
         print(f"There is no run to resume in {folder}, so this one starts from the beginning.")
-    _write_config(folder, config)
-    return True
+    _write_config(destination.workspace, config)
+    return destination
+
+
+def _resumed(folder: Path, manifest: Settings, plans: list[list[Plan]], config: DictConfig) -> Destination | None:
+    """An unfinished replacement goes on if it has these settings, and else the folder's own run."""
+    refusals = []
+    for destination in (Destination(folder, is_new=False, replaces=True), Destination(folder, is_new=False)):
+        if not store.has_manifest(destination.workspace):
+            continue
+        try:
+            has_grown = _go_on(destination.workspace, manifest, plans)
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
+        if has_grown:
+            _write_config(destination.workspace, _grown_config(destination.workspace, config))
+        return destination
+    if refusals:
+        raise refusals[0]
+    return None
+
+
+def _inputs(manifest: Settings) -> set[Path]:
+    return input_files(point["settings"] for point in _points(manifest))
 
 
 def _grown_config(folder: Path, config: DictConfig) -> DictConfig:

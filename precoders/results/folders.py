@@ -37,6 +37,22 @@ def claim(
     holds_run = store.has_manifest(folder)
     if holds_run and not replace:
         raise refusal
+    old = check_claim(folder, manifest, inputs)
+    if holds_run:
+        _remove_run(folder, old)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:  # of two runs that start at once, only one succeeds here
+            (folder / "chunks").mkdir(exist_ok=replace or chunks_in_use)
+        except FileExistsError:
+            raise refusal from None
+    _write_list(folder, ())
+    store.write_manifest(folder, manifest)
+
+
+def check_claim(folder: Path, manifest: Settings, inputs: Collection[Path]) -> set[str]:
+    """Refuse a run that would replace one of its `inputs` or another's file. Returns the old run's files that go."""
+    holds_run = store.has_manifest(folder)
     old = _own(folder) if holds_run else set()
     needed = _needed(folder, manifest) | {f"chunks/{path.name}" for path in store.chunk_paths(folder)}
     read = {name for name in old | needed if (folder / name).resolve() in inputs}
@@ -46,16 +62,7 @@ def claim(
         )
     _refuse_others(folder, needed - old if holds_run else {store.MANIFEST, *needed})
     _refuse_others(folder, (name for name in _FOLDERS if (folder / name).is_file()))
-    if holds_run:
-        _remove_run(folder, old - read)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:  # of two runs that start at once, only one succeeds here
-            (folder / "chunks").mkdir(exist_ok=replace or chunks_in_use)
-        except FileExistsError:
-            raise refusal from None
-    _write_list(folder, ())
-    store.write_manifest(folder, manifest)
+    return old - read
 
 
 def check_room(folder: Path, manifest: Settings) -> None:

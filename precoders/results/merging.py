@@ -31,7 +31,8 @@ def merged(roots: list[Path]) -> tuple[Settings, list[Series]]:
     """The manifest and values of all runs under `roots`, as one. A setting in which they differ becomes a column."""
     found: dict[Path, Settings] = {}
     for root in roots:
-        if not (paths := sorted(root.rglob(store.MANIFEST))):
+        paths = sorted(path for path in root.rglob(store.MANIFEST) if path.parent.name != store.REPLACEMENT)
+        if not paths:
             raise InputError(f"{root} holds no run; give a folder that evaluate.py wrote")
         found |= {path.parent.resolve(): store.read_manifest(path.parent) for path in paths}
     runs = {path: manifest for path, manifest in found.items() if "merged" not in manifest}

@@ -24,6 +24,7 @@ from precoders.studies.series import Series
 FORMAT_VERSION = 5
 _LIBRARIES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "matplotlib", "sionna-no-rt", "sionna")
 MANIFEST = "run.json"
+REPLACEMENT = ".replacement"  # within a run's folder, that of the run which is to take its place
 METHODS = "the list of methods"
 _CHUNK_FILE = re.compile(r"(\d{2,}_\d{3,}_\d{8,}|merged_\d{4,})\.npz")
 

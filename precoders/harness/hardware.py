@@ -114,7 +114,7 @@ def _of_the_channel(run: Settings, own: Settings, defaults: Settings, chosen: Co
     A coherence that the run leaves at its default does not replace that of a user's own config.
     """
     motion = [key for key in ("history", "lag") if key in run]
-    kept = {key: run[key] for key in motion if key in own or run[key] != defaults[key]}
+    kept: Settings = {key: run[key] for key in motion if key in own or run[key] != defaults[key]}
     if "coherence" in run and ("csi.coherence" in chosen or run["coherence"] != defaults["coherence"]):
         arguments = inspect.signature(imported(own["_target_"], "csi")).parameters if "_target_" in own else {}
         if "coherence" in own or "coherence" in arguments:

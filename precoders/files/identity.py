@@ -67,7 +67,9 @@ class UserSample:
     @classmethod
     def of(cls, marks: Int64[np.ndarray, "..."]) -> "UserSample":
         """The sample of the users with these marks."""
-        return cls(np.unique(marks[marks != NO_MARK])[:_SAMPLE_SIZE].copy())
+        ordered = np.sort(marks[marks != NO_MARK])  # `np.unique` takes many times as long on millions of users
+        is_new = np.diff(ordered, prepend=NO_MARK) != 0
+        return cls(ordered[is_new][:_SAMPLE_SIZE].copy())
 
     def share_in(self, other: "UserSample") -> float:
         """The share of this set's distinct users that the other set has too. It is an estimate for large sets."""

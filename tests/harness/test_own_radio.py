@@ -47,7 +47,7 @@ def test_a_label_keeps_the_config_that_its_base_has_by_name(run):
 def test_adaptive_pilots_of_a_users_config_read_through_the_runs_estimator(run, tmp_path):
     (tmp_path / "conf" / "csi").mkdir(parents=True)
     (tmp_path / "conf" / "csi" / "mine.yaml").write_text("defaults: [pilots, _self_]\ndesign: adaptive\nsite_drops: 0")
-    words = ("--config-dir", str(tmp_path / "conf"), "estimator=bayes_white")
+    words = ("--config-dir", str(tmp_path / "conf"), "estimator=learned system.num_tx=64")
     together = run(*words, "compare=[own]", "+methods.own={base:rzf,csi:mine}")
     alone = run(*words, "csi=mine", name="alone")
     assert values(together, "sum_rate", "own") == pytest.approx(values(alone, "sum_rate"))

@@ -5,7 +5,7 @@ defaults:
   - override /method: rzf
 
 title: "ITU's Dense Urban A on seven sites: Type II feedback on the 32-port radio"
-study: {warm_up_slots: 30}  # the outer loop of plain RZF has several dB to find
+study: {warm_up_slots: 20}  # the outer loop of plain RZF has several dB to find
 method_name: type2_rzf
 compare: [type2_digital, wary_rzf, exact_rzf]
 methods:

@@ -10,7 +10,8 @@ title: "UMa from three slots of adaptive pilots, or from two and one through F_R
 num_realizations: 50
 snr_db: [25]
 csi: {design: adaptive, num_slots: 3}
-compare: [digital, proposed, dlp, dbp_rate, altmin, robust_refined, proposed_refined, dlp_refined, dbp_refined, altmin_refined]
+compare: [digital, proposed, proposed_best, dlp, dlp_best, dbp_rate, altmin, robust_refined, proposed_refined, dlp_refined,
+  dbp_refined, altmin_refined]
 methods:
   dlp: {checkpoint: 3gpp_line}
   proposed_best: {base: proposed, baseband: wmmse}
@@ -26,7 +27,7 @@ figures:
   - name: rate
     title: "Three slots of pilots"
     metrics: [sum_rate]
-    methods: [digital, robust, altmin, dbp_rate, proposed, dlp]
+    methods: [digital, robust, altmin, dbp_rate, proposed, proposed_best, dlp, dlp_best]
   - name: refined
     title: "Two slots of pilots, and one through F_RF"
     metrics: [sum_rate]

@@ -99,7 +99,7 @@ def build_world(
     provenance = Provenance(composer.train_overrides(settings, channel_name), channel_name, None)
     if isinstance(channel, FileChannel):
         ids = (channel.fingerprint, f"{Path(channel.path).name}:{channel.file.size}")
-        provenance = replace(provenance, file_ids=ids, split=channel.split)
+        provenance = replace(provenance, file_ids=ids, split=channel.split, file_content=channel.content())
     context = budget | {"provenance": provenance}
     csi = _build_csi(with_pilot_gain(settings, channel), at_ports(channel), context, trains)
     for text in channel.doubts(curvature=csi.has_pilots) if isinstance(channel, FileChannel) else ():

@@ -1,6 +1,7 @@
 """Trained weights refuse to be scored on their training data, and take any other file."""
 
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -64,3 +65,32 @@ def test_each_training_file_is_refused_and_an_unseen_one_of_the_same_name_is_not
 
 def test_a_renamed_copy_of_the_second_file_is_refused(files, score):
     refuses(score, shutil.copy(files[1], files[1].with_name("renamed.npy")))
+
+
+def test_a_file_is_known_by_its_content_however_it_is_read(files, score):
+    first, second, unseen = files
+    refuses(score, shutil.copy(second, second.with_name("renamed.npy")), "channel.subcarrier=1")
+    refuses(score, shutil.copy(first, first.with_name("renamed.npy")), "channel.conjugate=true")
+    score(unseen, "channel.subcarrier=1")
+
+
+def test_training_users_are_found_in_another_file(files, score, tmp_path):
+    first, second, unseen = map(np.load, files)
+    np.save(tmp_path / "part.npy", 2 * second[9:1:-1].astype(np.complex128))
+    refuses(score, tmp_path / "part.npy")
+    np.save(tmp_path / "mixed.npy", np.concatenate([first[:5], unseen]))
+    with pytest.warns(UserWarning, match="trained on 20% of the users"):
+        score(tmp_path / "mixed.npy")
+    np.save(tmp_path / "held_out.npy", first[16:])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*of the users")
+        score(tmp_path / "held_out.npy")
+
+
+def test_another_array_of_the_training_file_is_unseen(files, train, evaluate, tmp_path):
+    np.savez(tmp_path / "both.npz", train=np.load(files[0]), test=np.load(files[2]))
+    file = [*FILE, f"channel.path={tmp_path / 'both.npz'}"]
+    weights = train(*BRIEF, *file, "channel.key=train") / "weights.pt"
+    words = ["method=unfolded", "method.layers=1", f"++method.checkpoint={weights}", "num_realizations=4", *file]
+    refuses(evaluate, *words, "channel.key=train")
+    evaluate(*words, "channel.key=test", "snr_db=10", "figures=[]")

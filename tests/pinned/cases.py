@@ -20,6 +20,7 @@ SITE = f"{CELL} channel=3gpp study.num_sectors=3 study.pool_size=9 link_budget.t
 IN_A_CELL = "method=robust compare=[digital,wmmse,proposed,altmin,codebook,rzf]"
 CASES = {
     "link": f"{LINK} {OURS}",
+    "link_continuous": f"{LINK} {FEW} system.phase_bits=null",
     "link_perfect_two_streams": f"{LINK} {OURS} csi=perfect mismatch=none system.num_streams=2",
     "link_band": f"{LINK} {OURS} {BAND}",
     "link_band_dacs": f"{LINK} {FEW} {BAND} system.dac_bits=3 interferers.angles_deg=[20]",

@@ -6,6 +6,14 @@ import pytest
 
 from tests.pinned.cases import CASES, STORED, rates
 
+# A search over rounded phases is chaotic. These rates differ by so much between torch's vectorised kernels and those
+# of ATEN_CPU_CAPABILITY=default. `link_continuous` holds the first case tightly, with continuous phases.
+SPREAD_BETWEEN_KERNELS = {
+    ("link", "robust sum_rate"): 1.6e-3,
+    ("link_adaptive", "robust sum_rate"): 2.3e-3,
+    ("link_adaptive", "altmin sum_rate"): 2.2e-4,
+}
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_small_run_gives_its_stored_rates(name, tmp_path):
@@ -13,5 +21,7 @@ def test_a_small_run_gives_its_stored_rates(name, tmp_path):
     uses_sionna = "channel=3gpp" in CASES[name]
     if uses_sionna or "mcs_table" in CASES[name]:
         pytest.importorskip("sionna")
+    usual = 5e-3 if uses_sionna else 1e-4
     stored = json.loads(STORED.read_text())[name]
-    assert rates(name, tmp_path) == pytest.approx(stored, rel=5e-3 if uses_sionna else 1e-4)
+    expected = {key: pytest.approx(stored[key], rel=SPREAD_BETWEEN_KERNELS.get((name, key), usual)) for key in stored}
+    assert rates(name, tmp_path) == expected

@@ -5,7 +5,7 @@
 | 1 | `finished`, `unfinished`, `unfinished_file` | `trained` |
 | 2 | `unfinished_band` | `trained_layers`, `trained_2` |
 | 3 | `finished_cell`, `unfinished_budget`, `unfinished_cell`, `shard` | `trained_3` |
-| 4 | `unfinished_own`, `unfinished_tilted` | |
+| 4 | `finished_feedback`, `unfinished_network`, `unfinished_own`, `unfinished_tilted` | `trained_4` |
 
 `expected.csv` is of the whole run. A `last.ckpt` is of the first of two epochs, and the weights beside it of both.
 """
@@ -46,7 +46,8 @@ def assert_holds(found, path):
     for row in expected:
         same = found[row["method"], row["snr_db"], row["metric"]]
         # Rounding differs between processors, and a search over discrete settings can then end elsewhere.
-        tolerance = 0.1 if row["method"] in ("dbp", "dbp_rate", "robust") else 1e-3
+        # Between torch's kernels these rows differ by 0.013% at most, and the rates of `tests/pinned` by 0.4%.
+        tolerance = 5e-3 if row["method"] in ("dbp", "dbp_rate", "robust") else 1e-3
         assert same["n"] == row["n"]
         assert float(same["mean"]) == pytest.approx(float(row["mean"]), rel=tolerance, abs=tolerance), row
 
@@ -85,6 +86,21 @@ def test_a_finished_cell_opens_whole(rows, tmp_path):
     with np.load(HERE / "finished_cell" / name) as before, np.load(stored / name) as now:
         assert before["format_version"] == 3 and set(before) <= set(now)
         np.testing.assert_allclose(now["H"], before["H"], atol=1e-5)
+
+
+def test_a_finished_run_on_feedback_opens_whole(rows, tmp_path):
+    stored, words = resumable("finished_feedback", tmp_path)
+    expected = HERE / "finished_feedback/results.csv"
+    publishing.merge([stored], tmp_path / "merged")
+    assert_holds(rows(tmp_path / "merged"), expected)
+
+    (stored / "chunks/00_000_00000000.npz").unlink()
+    assert_holds(rows(resume(stored, words)), expected)
+    name = "tensors/rzf_10dB_00_000_00000000.npz"
+    with np.load(HERE / "finished_feedback" / name) as before, np.load(stored / name) as now:
+        assert before["format_version"] == 4 and set(before) <= set(now)
+        for tensor in ("H", "report"):
+            np.testing.assert_allclose(now[tensor], before[tensor], atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -127,9 +143,9 @@ def resume(stored, words, **defaults):
 
 
 @pytest.mark.filterwarnings("ignore:the median user's channel")
-@pytest.mark.parametrize("name", ["unfinished_budget", "unfinished_cell"])
+@pytest.mark.parametrize("name", ["unfinished_budget", "unfinished_cell", "unfinished_network"])
 def test_a_run_under_a_link_budget_goes_on_as_it_started(name, rows, tmp_path):
-    if name == "unfinished_cell":
+    if name != "unfinished_budget":
         pytest.importorskip("sionna")
     stored, words = resumable(name, tmp_path)
     resume(stored, words, link_budget={"noise_figure_db": 20})
@@ -217,7 +233,9 @@ def test_a_checkpoint_gives_its_rate(evaluate, rows):
     assert float(rows(folder, metric="sum_rate")[0]["mean"]) == pytest.approx(4.74194252139, rel=1e-4)
 
 
-@pytest.mark.parametrize(("name", "rate"), [("trained_layers", 10.5575650566), ("trained_3", 10.5603420117)])
+@pytest.mark.parametrize(
+    ("name", "rate"), [("trained_layers", 10.5575650566), ("trained_3", 10.5603420117), ("trained_4", 10.5603184221)]
+)
 def test_a_methods_weights_give_their_rate(name, rate, evaluate, rows):
     method = ["method=unfolded", "method.layers=2", f"method.checkpoint={HERE / name}/weights.pt"]
     run = evaluate(*method, *SMALL, "num_realizations=4")
@@ -259,7 +277,7 @@ def test_a_training_resumes(train, steps, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The number of training batches")
-@pytest.mark.parametrize("name", ["trained_2", "trained_3"])
+@pytest.mark.parametrize("name", ["trained_2", "trained_3", "trained_4"])
 def test_a_methods_training_resumes(name, train, steps, tmp_path):
     stored = stopped(name, tmp_path)
     words = ["training.epochs=2", "training.batches_per_epoch=3", "training.batch_size=4", "resume=true"]

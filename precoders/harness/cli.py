@@ -19,7 +19,7 @@ from omegaconf import DictConfig
 
 from precoders.base.errors import InputError
 from precoders.base.version import __version__
-from precoders.harness import memory, schema
+from precoders.harness import config_files, memory, schema
 from precoders.harness.composition import CONFIG_DIR, explained, hydra_session
 from precoders.harness.jobs import keep_to_the_allocation
 from precoders.harness.words import arguments_of, look_changes
@@ -95,7 +95,8 @@ def _launch(name: str, task: Callable[[DictConfig], None]) -> None:
             print(usage(name, arguments.config_dir), end="")
             return
         try:
-            hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
+            with config_files.our_reader():
+                hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
         except HydraException as error:
             if whole_errors:
                 raise

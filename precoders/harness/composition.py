@@ -15,7 +15,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 
 from precoders.base.errors import InputError
-from precoders.harness import hydra_parser, schema
+from precoders.harness import config_files, hydra_parser, schema
 from precoders.harness.build import closest, unknown
 from precoders.results.settings import flatten
 
@@ -41,8 +41,9 @@ def hydra_session(config_dir: str | None = None) -> Iterator[None]:
     GlobalHydra.instance().clear()
     version.setbase("1.3")
     try:
-        Hydra.create_main_hydra2("precoders", search_path)
-        yield
+        with config_files.our_reader():
+            Hydra.create_main_hydra2("precoders", search_path)
+            yield
     finally:
         GlobalHydra.instance().hydra = before
         version.VersionBase.instance().version_base = base

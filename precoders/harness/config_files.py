@@ -4,6 +4,7 @@ import copy
 import glob
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
@@ -35,10 +36,17 @@ class ConfigFileError(InputError, CompactHydraException):
     """Hydra shows it as one line too."""
 
 
-def register() -> None:
-    """Take the place of Hydra's own reader, which has no hook for this."""
-    Plugins.instance()  # it registers that reader
-    SourcesRegistry.instance().types["file"] = _Source
+@contextmanager
+def our_reader() -> Iterator[None]:
+    """Within this context our reader of config files takes the place of Hydra's, which has no hook for this."""
+    Plugins.instance()  # it registers Hydra's reader
+    readers = SourcesRegistry.instance().types
+    before = readers["file"]
+    readers["file"] = _Source
+    try:
+        yield
+    finally:
+        readers["file"] = before
 
 
 class _Source(FileConfigSource):

@@ -6,8 +6,6 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from precoders.harness import config_files
-
 
 @dataclass
 class _Shared:
@@ -78,7 +76,6 @@ class TrainConfig(_Shared):
 
 
 def register() -> None:
-    """Make the schemas, and the reader of config files, known to Hydra."""
-    config_files.register()
+    """Make the schemas known to Hydra."""
     ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
     ConfigStore.instance().store("train_schema", TrainConfig)

@@ -2,9 +2,11 @@
 
 import pytest
 from hydra import compose, initialize_config_dir
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
 
-from precoders import InputError
-from precoders.harness import schema
+from precoders import InputError, runs
+from precoders.harness import config_files, schema
 from precoders.harness.composition import CONFIG_DIR
 from tests import processes
 
@@ -17,7 +19,7 @@ def composed(tmp_path):
         (tmp_path / "experiment").mkdir()
         (tmp_path / "experiment" / name).write_bytes(content)
         schema.register()
-        with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        with config_files.our_reader(), initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             return compose("evaluate", [f"hydra.searchpath=[file://{tmp_path}]", "experiment=mine"])
 
     return run
@@ -61,3 +63,12 @@ def test_a_broken_file_stops_only_the_run_that_uses_it(tmp_path):
     )
     assert "num_users: 7" in good.stdout
     assert bad.returncode and "with a tab" in bad.stderr and "Traceback" not in bad.stderr
+
+
+def test_hydra_has_its_own_reader_again_after_a_run_and_after_a_refusal(tmp_path):
+    words = ["method=mrt", "csi=perfect", "num_realizations=1", "snr_db=0", "figures=[]", "progress=false"]
+    runs.evaluate(*words, f"output_dir={tmp_path}")
+    assert SourcesRegistry.instance().types["file"] is FileConfigSource
+    with pytest.raises(InputError):
+        runs.evaluate("method=nothing")
+    assert SourcesRegistry.instance().types["file"] is FileConfigSource

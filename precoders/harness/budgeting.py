@@ -11,8 +11,10 @@ from precoders.channels.placed import PlacedChannel
 from precoders.channels.stored import LEAST_LOSS_DB, FileChannel
 from precoders.harness.build import build
 from precoders.harness.cells import is_cell, users_per_site
+from precoders.harness.targets import names_a
 from precoders.harness.words import as_list, snr_values
 from precoders.results.settings import POWER, Settings
+from precoders.studies.sounding import SoundingStudy
 
 _FOLLOWING = ("snr_db", "csi.snr_db", "power_model.budget_dbm", "training.snr_range_db")
 _UNSCALED = {"channel.normalize": "none", "channel.distance_m": None, "channel.range_m": None}
@@ -72,7 +74,7 @@ def gain_of_users(settings: Settings, channel: Channel) -> float | None:
     budget = budget_of(settings)
     if budget is None or not budget.pilot_gain or "snr_db" not in settings["csi"]:
         return None
-    if str(settings["study"].get("_target_")).endswith(".SoundingStudy"):  # it sounds each user on its own
+    if names_a(settings["study"], SoundingStudy, "study"):  # it sounds each user on its own
         return 1
     return users_per_site(settings, channel) if is_cell(settings) else channel.system.num_users
 

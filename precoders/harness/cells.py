@@ -16,6 +16,7 @@ from precoders.harness.build import build
 from precoders.harness.fingerprints import is_ours
 from precoders.harness.memory import CHUNK_BYTES
 from precoders.harness.sounding_memory import sounding_entries
+from precoders.harness.targets import names_a
 from precoders.methods.base import Bound
 from precoders.results.settings import Settings
 from precoders.signals.observation import sounds_every_antenna
@@ -30,7 +31,7 @@ _WORKING_COPIES = 6  # of the pool's channels and covariances
 
 def is_cell(settings: Settings) -> bool:
     """Whether the settings are those of `study=cell`."""
-    return str(settings["study"].get("_target_")).endswith(".CellStudy")
+    return names_a(settings["study"], CellStudy, "study")
 
 
 def users_per_site(settings: Settings, channel: Channel) -> float:

@@ -8,10 +8,12 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from precoders.base.errors import InputError
+from precoders.channels.stored import FileChannel
 from precoders.harness.budgeting import apply_budget
 from precoders.harness.build import imported
 from precoders.harness.cells import is_cell
 from precoders.harness.lineup import OF_A_RADIO, merged
+from precoders.harness.targets import names_a
 from precoders.reports.labels import setting, within_sentence
 from precoders.results.rows import show
 from precoders.results.settings import Settings, flatten
@@ -141,6 +143,6 @@ def _shared(settings: Settings) -> dict[str, str]:
     if not is_cell(settings):
         return _SHARED | _OF_A_LINK
     channel = settings["channel"]
-    draws_a_pool = channel.get("model") in ("uma", "umi") or str(channel.get("_target_")).endswith(".FileChannel")
+    draws_a_pool = channel.get("model") in ("uma", "umi") or names_a(channel, FileChannel, "channel")
     has_own_pool = draws_a_pool and settings["study"].get("pool_size") is not None
     return {key: what for key, what in _SHARED.items() if not (has_own_pool and key == "system.num_users")}

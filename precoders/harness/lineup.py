@@ -10,7 +10,9 @@ from typing import Any
 from precoders.base.errors import InputError
 from precoders.harness.cells import DEFAULT_SCHEDULER, is_cell
 from precoders.harness.composition import options
+from precoders.harness.targets import names_a
 from precoders.harness.words import as_list
+from precoders.methods.base import Bound
 from precoders.results.settings import NAMED_STAGES, Settings
 
 _NOT_IN_ALL = {False: "rthp", True: "dpc"}  # on a single link, and in a cell
@@ -153,7 +155,7 @@ class Lineup:
                 continue
             if group in node or "from_python" in node:
                 node[group] = None if (group, name) == ("tracker", "none") else name
-            elif node.get("_target_") != "baselines.DirtyPaperBound":
+            elif not names_a(node, Bound, f"methods.{label}"):
                 warnings.warn(f"{group}={name} does not reach {label}, whose config has no key {group}", stacklevel=1)
         of_the_run = self.settings["csi"]
         for csi in self._own_pilots(methods) if group == "estimator" else ():

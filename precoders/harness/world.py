@@ -1,5 +1,6 @@
 """Building the system, the channel and the CSI, which evaluation and training share."""
 
+import inspect
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -13,10 +14,12 @@ from precoders.channels.base import Channel
 from precoders.channels.known_drift import KnownDrift
 from precoders.channels.ports import at_ports
 from precoders.channels.scenario import Scenario
-from precoders.channels.stored import FileChannel
+from precoders.channels.stored import FileChannel, FileCSI
+from precoders.feedback.csi import FeedbackCSI
 from precoders.harness.budgeting import budget_of, gain_of_users, with_path_loss, with_pilot_gain
-from precoders.harness.build import build
+from precoders.harness.build import build, imported
 from precoders.harness.configs import Composer
+from precoders.harness.targets import names_a
 from precoders.harness.trained import build_trained
 from precoders.learning.joint import is_trainable
 from precoders.learning.provenance import Provenance
@@ -24,12 +27,11 @@ from precoders.learning.weights import UNTRAINED
 from precoders.radio.impairments import Impairments
 from precoders.radio.system import System
 from precoders.results.settings import Settings
-from precoders.sounding.csi import CSI
+from precoders.sounding.csi import CSI, NoisyCSI, PerfectCSI
 from precoders.sounding.power_control import PowerControl
 
 _FILLED_IN = ("beam_squint", "min_distance_m", "architecture")  # from a null, or built from a config
-
-_WITHOUT_PILOTS = (".PerfectCSI", ".NoisyCSI", ".FileCSI", ".FeedbackCSI")
+_WITHOUT_PILOTS = (PerfectCSI, NoisyCSI, FileCSI, FeedbackCSI)
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def build_channel(
     """The channel. Its `system` is the run's: a file brings its own sizes, which no `chosen` key may contradict."""
     require(settings["seed"] >= 0, "seed", settings["seed"], "zero or more")
     kind = _AnyChains if digital else System
-    if settings["channel"].get("_target_", "").endswith(".FileChannel"):
+    if names_a(settings["channel"], FileChannel, "channel"):
         kind = _awaiting_file(kind)
     impairments = build(settings["impairments"], "impairments", Impairments)
     system = build(settings["system"], "system", kind, impairments=impairments)
@@ -93,7 +95,7 @@ def build_world(
     settings: Settings, channel: Channel, channel_name: str, composer: Composer, trains: bool = False
 ) -> World:
     """The CSI on that channel, and the provenance of both."""
-    if channel.system.rows_per_port > 1 and str(settings["csi"].get("_target_")).endswith(".FileCSI"):
+    if channel.system.rows_per_port > 1 and names_a(settings["csi"], FileCSI, "csi"):
         raise InputError("csi=file has estimates of the elements; set system.rows_per_port=1, or use csi=noisy")
     budget = {"has_link_budget": budget_of(settings) is not None, "gain_of_users": gain_of_users(settings, channel)}
     provenance = Provenance(composer.train_overrides(settings, channel_name), channel_name, None)
@@ -109,7 +111,7 @@ def build_world(
 
 def _build_csi(node: Settings, channel: Channel, context: Settings, trains: bool) -> CSI:
     """A pilot policy and its estimator are built apart, so that neither can ask for the channel."""
-    if "refine_slots" in node and str(node.get("_target_")).endswith(_WITHOUT_PILOTS):
+    if "refine_slots" in node and _has_no_refining_slots(node):
         if node["refine_slots"]:
             raise InputError("csi.refine_slots are slots of pilots; add csi=pilots, or leave the key out")
         node = {key: value for key, value in node.items() if key != "refine_slots"}
@@ -126,6 +128,13 @@ def _build_csi(node: Settings, channel: Channel, context: Settings, trains: bool
     if not trains and "checkpoint" in node and is_trainable(csi):
         warnings.warn(f"csi.checkpoint names no weights, so {type(csi).__name__} runs untrained", stacklevel=1)
     return cast(CSI, csi if trains and is_trainable(csi) else csi.eval())
+
+
+def _has_no_refining_slots(node: Settings) -> bool:
+    """Whether it is a source of CSI without pilots, unless a subclass has added that argument."""
+    if not names_a(node, _WITHOUT_PILOTS, "csi"):
+        return False
+    return "refine_slots" not in inspect.signature(imported(node["_target_"], "csi")).parameters
 
 
 def build_scenario(

@@ -1,6 +1,7 @@
 """The interfaces through which the harness runs a method or a bound."""
 
 import inspect
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -13,6 +14,7 @@ from precoders.base.batching import map_tensors
 from precoders.base.errors import InputError, require, require_parts
 from precoders.base.linalg import energy, per_user
 from precoders.base.shapes import checked
+from precoders.base.subclasses import behaves_as
 from precoders.estimation.base import estimated, require_fitting
 from precoders.estimation.bayes import BayesEstimator
 from precoders.estimation.near_field import NearField, searches_rings
@@ -27,7 +29,7 @@ from precoders.signals.observation import Observation, require_observation
 from precoders.signals.precoding import Precoding
 from precoders.signals.transmitter import Transmitter
 from precoders.signals.validity import transmittable
-from precoders.solver.posing import as_links, posed, standing_for
+from precoders.solver.posing import as_links, posed, site_problem, standing_for
 from precoders.solver.problem import Problem
 from precoders.stages.combiners import MMSECombiner
 from precoders.stages.log_det import AnalogCombiner
@@ -52,7 +54,8 @@ class Method(nn.Module):
         designs_for_power_limit: Whether it optimises under `system.power_limit`, and is not just scaled to fit.
         takes_cell_baseband: Whether a cell keeps only its F_RF, and adds the weighted and coordinated WMMSE baseband.
         takes_whole_problem: Whether the stages that `design` calls get a cell's whole `Problem`, through its estimate.
-        takes_empty_places: Whether it can design for a user without a channel. A subclass does not inherit this.
+        takes_empty_places: Whether it can design for a user without a channel. A subclass with code of its own does
+            not inherit this.
         coordinate: In a cell, whether a station weighs the harm that it does to the other stations' users.
         cell_only: Whether a link refuses it.
         time_sharing: How it plans its phase shifters over the slots of a cell, if it does.
@@ -74,7 +77,9 @@ class Method(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls.takes_empty_places = vars(cls).get("takes_empty_places", False)
+        if "takes_empty_places" not in vars(cls):
+            parents = (parent for parent in cls.__bases__ if issubclass(parent, Method))
+            cls.takes_empty_places = any(parent.takes_empty_places and behaves_as(cls, parent) for parent in parents)
         if callable(solve := vars(cls).get("solve")):  # a method may have a helper of that name
             cls.writes_solve = list(inspect.signature(solve).parameters)[1:] == ["problem"]
         if callable(refine := vars(cls).get("refine")):
@@ -150,6 +155,13 @@ class Method(nn.Module):
         if self.takes_whole_problem:
             observation = with_estimate(observation, estimate)
         precoding = transmittable(self.system, self._get_name(), self(observation), len(is_empty))
+        if self.takes_whole_problem and precoding.estimate is not None and site_problem(precoding.estimate) is None:
+            warnings.warn(
+                f"{self._get_name()} has replaced the cell's estimate, so it designs each station alone and without "
+                "the scheduler's weights; to stay coordinated, change the estimate with dataclasses.replace, keep its "
+                "shape, and leave the sounding as it is",
+                stacklevel=1,
+            )
         if self.takes_cell_baseband and precoding.analog is not None:
             if precoding.rx_analog is not None:
                 estimate = estimate.behind(precoding.rx_analog, self.system.band)

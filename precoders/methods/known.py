@@ -1,8 +1,9 @@
-"""An observation that has been estimated already."""
+"""An observation that carries its estimate, so that several methods, or a cell's scheduler and method, share one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
+import torch
 from torch import Tensor
 
 from precoders.signals.estimate import Estimate
@@ -10,25 +11,35 @@ from precoders.signals.observation import Observation
 
 
 @dataclass(frozen=True)
-class _Known(Observation):
-    """`known` is the estimate, and the sounding that it is of."""
+class SharedEstimate:
+    """An estimate, and the sounding from which it was made."""
 
-    known: tuple[Estimate, Tensor] | None = None
+    estimate: Estimate
+    sounding: Tensor
+
+
+@dataclass(frozen=True)
+class EstimatedObservation(Observation):
+    """An observation with a `shared` estimate, which survives `dataclasses.replace`."""
+
+    shared: SharedEstimate | None = field(default=None, repr=False, metadata={"shared": True})
 
 
 def with_estimate(observation: Observation, estimate: Estimate) -> Observation:
-    """The same observation, from which a method takes this estimate in place of its own."""
+    """The same observation, from which a method takes this estimate in place of making its own."""
     values = {field.name: getattr(observation, field.name) for field in fields(Observation)}
-    return _Known(**values, known=(estimate, observation.sounding))
+    return EstimatedObservation(**values, shared=SharedEstimate(estimate, observation.sounding))
 
 
 def known_estimate(observation: Observation) -> Estimate | None:
-    """That estimate, unless there is none or the sounding has been changed since."""
-    if isinstance(observation, _Known) and observation.known and observation.known[1] is observation.sounding:
-        return observation.known[0]
-    return None
+    """The observation's shared estimate, unless it has none or the values of its sounding have been changed."""
+    if not isinstance(observation, EstimatedObservation) or observation.shared is None:
+        return None
+    sounding, original = observation.sounding, observation.shared.sounding
+    is_unchanged = sounding.dtype == original.dtype and torch.equal(sounding, original)
+    return observation.shared.estimate if is_unchanged else None
 
 
 def believed(estimate: Callable[[Observation], Estimate], observation: Observation) -> Estimate:
-    """The `known_estimate`, or else one that is made now."""
+    """The `known_estimate`, or else the one that the function `estimate` makes now."""
     return known_estimate(observation) or estimate(observation)

@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor, nn
 
 from precoders.base.errors import require, require_parts
+from precoders.base.subclasses import behaves_as
 from precoders.methods.base import refitted as with_new_baseband
 from precoders.methods.belief import Belief, BeliefMethod
 from precoders.radio.power_limit import Precoder
@@ -125,7 +126,7 @@ class Robust(BeliefMethod):
     def _slot_ascent(self) -> nn.Module:
         """A shorter one takes the place of the default ascent."""
         ascent, default = self.ascent, RateAscent(self.system)
-        if type(ascent) is RateAscent and (ascent.rounds, ascent.step) == (default.rounds, default.step):
+        if behaves_as(type(ascent), RateAscent) and (ascent.rounds, ascent.step) == (default.rounds, default.step):
             return RateAscent(self.system, self.slot_rounds, _SLOT_STEP)
         return ascent
 

@@ -1,10 +1,10 @@
 """Between a `Problem` and the stages, which take one link's `Estimate`.
 
-A station of a site is given to them as a link, to which the other stations are noise. Its estimate remembers the site,
+A station of a site is given to them as a link, to which the other stations are noise. Its `SiteEstimate` has the site,
 so a stage that poses its problem from that estimate gets the whole site's, with its weights.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -16,28 +16,19 @@ from precoders.signals.slot import outside_power
 from precoders.signals.transmitter import IDEAL, Transmitter
 from precoders.solver.problem import Problem
 from precoders.solver.receivers import Noise, Weights
-from precoders.solver.stations import by_station, of_all_stations
-
-
-@dataclass(frozen=True)
-class _OfSite(Estimate):
-    """`origin` is the site and the matrix that stood for it. An estimate with another matrix is a link's again."""
-
-    origin: tuple[Problem, Tensor] | None = None
+from precoders.solver.site import Site, SiteEstimate, estimated_site
+from precoders.solver.stations import by_station
 
 
 def site_problem(estimate: Estimate) -> Problem | None:
-    """The problem that this estimate stands for, if it is not just a link's."""
-    whole = estimate.at_antennas
-    if not isinstance(whole, _OfSite) or whole.origin is None:
-        return None
-    site, matrix = whole.origin
-    return site if whole.matrix is matrix else None
+    """The problem of the estimate's site as the cell posed it, or `None` for the estimate of a link."""
+    site = estimated_site(estimate)
+    return None if site is None else site.problem
 
 
 def posed(estimate: Estimate, noise_var: Noise, weights: Weights = None, transmitter: Transmitter = IDEAL) -> Problem:
     """The problem of the estimate's site, or else of this link. A site has weights of its own."""
-    site = site_problem(estimate)
+    site = estimated_site(estimate)
     if estimate.is_refined:
         transmitter = replace(transmitter, is_measured=True)
     if site is None:
@@ -45,28 +36,34 @@ def posed(estimate: Estimate, noise_var: Noise, weights: Weights = None, transmi
             weights = weights.squeeze(-2)
         links = replace(estimate, error_var=estimate.error_var.expand(estimate.matrix.shape[:-2]), front=None)
         return Problem(map_tensors(lambda values: values[None], links), noise_var, weights, None, transmitter)
-    if estimate.front is not None:
-        site = site.behind(of_all_stations(site.split(estimate.front.basis), -3))
-    return replace(site, noise_var=noise_var, transmitter=transmitter)
+    return replace(site.problem_for(estimate), noise_var=noise_var, transmitter=transmitter)
 
 
 def standing_for(problem: Problem, estimate: Estimate) -> Estimate:
     """This estimate of the stations as links, from which `posed` gives the problem."""
-    origin = (problem, estimate.matrix)
-    whole = _OfSite(estimate.matrix, estimate.error_var, error_covariance=estimate.error_covariance, origin=origin)
-    return replace(whole, is_refined=problem.transmitter.is_measured)
+    covariance, is_refined = estimate.error_covariance, problem.transmitter.is_measured
+    # These copies show what a method changes in place.
+    given = Estimate(estimate.matrix.clone(), estimate.error_var.clone(), error_covariance=covariance)
+    site = Site(problem, given, _gains_as_links(problem))
+    return SiteEstimate(
+        estimate.matrix, estimate.error_var, error_covariance=covariance, is_refined=is_refined, site=site
+    )
 
 
 def as_a_link(estimate: Estimate) -> Estimate:
     """This estimate without its site, for a method that knows of one link."""
-    return replace(estimate, origin=None) if isinstance(estimate, _OfSite) else estimate
+    return replace(estimate, site=None) if isinstance(estimate, SiteEstimate) else estimate
 
 
 def as_links(problem: Problem) -> Estimate:
     """Each station's belief about its own users, scaled so that the noise stands for the other stations too."""
-    own = problem.own
-    shares = noise_shares(problem).reshape(*own.error_var.shape[:2], *(1,) * (own.error_var.ndim - 3), -1)
-    return standing_for(problem, map_tensors(problem.joined, own.scaled(shares)))
+    return standing_for(problem, map_tensors(problem.joined, problem.own.scaled(_gains_as_links(problem))))
+
+
+def _gains_as_links(problem: Problem) -> Float[Tensor, "stations batch *band places"]:
+    """The `noise_shares`, with an axis of length 1 for any band."""
+    error_var = problem.own.error_var
+    return noise_shares(problem).reshape(*error_var.shape[:2], *(1,) * (error_var.ndim - 3), -1)
 
 
 def alone(problem: Problem) -> Problem:

@@ -42,8 +42,8 @@ class Channel(nn.Module):
 
     Attributes:
         has_unit_power: Whether its entries have the mean power 1, so that a link budget has to add a path loss.
-        steering: `hermitian` if a plane wave is `a_r a_tᴴ`, as in the generated channels, or `transpose` if it is
-            `a_r a_tᵀ`, as in 3GPP's channels. The ports need it to point `system.tilt_deg` downwards.
+        steering_convention: `hermitian` if a plane wave is `a_r a_tᴴ`, as in the generated channels, or `transpose` if
+            it is `a_r a_tᵀ`, as in 3GPP's channels. The ports need it to point `system.tilt_deg` downwards.
     """
 
     num_steps: int | None = None  # stored time steps, and stored drops: a statistical model has no limit
@@ -51,7 +51,7 @@ class Channel(nn.Module):
     moves = False  # whether its users move from one step to the next by themselves
     goes_on = False  # whether it also takes the `first_step`, so that a long motion can be drawn in parts
     has_unit_power = False
-    steering: Steering = "hermitian"
+    steering_convention: Steering = "hermitian"
     training_drops: int | None = None  # a slow source draws this many once for training, in place of fresh batches
     bytes_per_draw = 0  # working memory beyond that of the channels, and what each step adds to it
     bytes_per_step = 0
@@ -95,6 +95,11 @@ class Channel(nn.Module):
         The generator is used at once, as by one call of `forward`. Here, each part is then such a call.
         """
         return redrawn(lambda stream, first: self(count, stream, None, steps, first).snapshots, generator, steps)
+
+
+def steering_of(channel: nn.Module) -> Steering:
+    """Its `steering_convention`. A source that is no `Channel` need not state one."""
+    return getattr(channel, "steering_convention", "hermitian")
 
 
 def redrawn(draw: Callable[[torch.Generator, int], T], generator: torch.Generator, steps: int) -> Iterator[T]:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from precoders.base.randomness import normal, uniform
-from precoders.channels.base import Channel, ChannelDraw, Snapshots
+from precoders.channels.base import Channel, ChannelDraw, Snapshots, steering_of
 
 _MAST_M = 25.0 - 1.5  # the station's height over the user's
 
@@ -30,7 +30,7 @@ class PlacedChannel(Channel):
         self.shadowing_db = shadowing_db
         self.moves = source.moves
         self.goes_on = source.goes_on
-        self.steering = source.steering
+        self.steering_convention = steering_of(source)
         self.training_drops = getattr(source, "training_drops", None)
         self.bytes_per_draw = source.bytes_per_draw
         self.bytes_per_step = source.bytes_per_step

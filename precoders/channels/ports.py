@@ -2,7 +2,7 @@
 
 import torch
 
-from precoders.channels.base import Channel, ChannelDraw
+from precoders.channels.base import Channel, ChannelDraw, steering_of
 
 
 class AtPorts(Channel):
@@ -11,7 +11,7 @@ class AtPorts(Channel):
     def __init__(self, source: Channel) -> None:
         super().__init__(source.system.ports)
         self.source = source
-        for name in ("num_steps", "num_drops", "moves", "training_drops", "steering"):
+        for name in ("num_steps", "num_drops", "moves", "training_drops"):
             setattr(self, name, getattr(source, name))
 
     def unscored(self) -> Channel | None:
@@ -20,7 +20,7 @@ class AtPorts(Channel):
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None, *steps: int) -> ChannelDraw:
         draw: ChannelDraw = self.source(count, generator, start, *steps)
-        return ChannelDraw(self.source.system.at_ports(draw.snapshots, self.steering), index=draw.index)
+        return ChannelDraw(self.source.system.at_ports(draw.snapshots, steering_of(self.source)), index=draw.index)
 
 
 def at_ports(channel: Channel) -> Channel:

@@ -16,7 +16,7 @@ from torch import Tensor
 from precoders.base.batching import map_tensors
 from precoders.base.errors import InputError, require, require_parts
 from precoders.base.randomness import Purpose, seeded
-from precoders.channels.base import Channel, ChannelDraw
+from precoders.channels.base import Channel, ChannelDraw, steering_of
 from precoders.channels.generated import CorrelatedChannel
 from precoders.channels.known_drift import KnownDrift
 from precoders.channels.mismatch import Drift, NoMismatch
@@ -212,7 +212,7 @@ class Scenario:
 
     def at_ports(self, channel: Complex[Tensor, "... elements"]) -> Complex[Tensor, "... ports"]:
         """The channel of the ports, from a channel of the elements that this scenario's source has drawn."""
-        return self.elements.at_ports(channel, getattr(self.channel, "steering", "hermitian"))
+        return self.elements.at_ports(channel, steering_of(self.channel))
 
     def cast(self, tensor: Tensor) -> Tensor:
         """On the run's device, and in its precision."""
@@ -264,12 +264,13 @@ class Scenario:
                 min_distance_m=self.system.min_distance_m,
             )
 
-        csi = completed_for(self.system, self.csi) if self.csi.pilots_vary else self.csi  # a policy may estimate
+        csi = self.csi
         is_controlled = csi.has_pilots and self.power_control.fraction > 0
         powers = self.power_control.powers(user_power(snapshots)) if is_controlled else None
         uplink = truth if powers is None else truth * powers.sqrt()[:, None, ..., None, None]
         digital = csi.measure_digitally(uplink[:, :-1], noise_var, csi.digital_stream(snapshots, noise), errors)
-        sounded = csi.measure(uplink[:, :-1], noise_var, noise, draw.index, wanted, None, errors)
+        with completed_for(self.system, csi):  # adaptive pilots estimate the channel
+            sounded = csi.measure(uplink[:, :-1], noise_var, noise, draw.index, wanted, None, errors)
         arriving = self.arriving(uplink[:, -2], noise_var, self.system.num_users, errors, refining)
         if powers is not None:
             digital = None if digital is None else digital.at_full_power(powers)

@@ -127,8 +127,9 @@ class FileChannel(Channel):
         self._lacks_gain = is_deepmimo and is_response and normalize == "none" and gain_db is None
         stated = steering or ("transpose" if axes == "sionna" else None)
         if stated is not None:
-            self.steering = _CONJUGATED[stated] if conjugate else stated
-        self._assumed_steering = None if stated else (_CONJUGATED[self.steering] if conjugate else self.steering)
+            self.steering_convention = _CONJUGATED[stated] if conjugate else stated
+        as_stored = _CONJUGATED[self.steering_convention] if conjugate else self.steering_convention
+        self._assumed_steering = None if stated else as_stored
         self.use(split)
 
     def use(self, split: Split) -> None:
@@ -282,8 +283,8 @@ class FileChannel(Channel):
         system, assumed = self.system, self._assumed_steering
         if assumed is None or system.rows_per_port == 1 or not system.tilt_deg:
             return
-        used = power(system.at_ports(channels, self.steering)).mean((-2, -1))
-        other = power(system.at_ports(channels, _CONJUGATED[self.steering])).mean((-2, -1))
+        used = power(system.at_ports(channels, self.steering_convention)).mean((-2, -1))
+        other = power(system.at_ports(channels, _CONJUGATED[self.steering_convention])).mean((-2, -1))
         difference_db = float(10 * (positive(other) / positive(used)).log10().median())
         yield (
             f"{self.path}: the direction of system.tilt_deg depends on channel.steering, which is taken as {assumed}; "

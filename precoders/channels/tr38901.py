@@ -64,7 +64,7 @@ class TR38901Channel(Channel):
     """
 
     goes_on = True
-    steering = "transpose"
+    steering_convention = "transpose"
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import torch
 
 from precoders.base.batching import map_tensors, take
 from precoders.base.randomness import Purpose, seeded
-from precoders.channels.base import Channel, ChannelDraw
+from precoders.channels.base import Channel, ChannelDraw, steering_of
 from precoders.channels.ports import AtPorts
 from precoders.channels.stored import FileChannel, Split
 
@@ -57,7 +57,7 @@ class _Stocked(Channel):
         super().__init__(source.system)
         self.source = source
         self.moves = source.moves
-        self.steering = source.steering
+        self.steering_convention = steering_of(source)
         self.pool: Stock[ChannelDraw] = Stock(source.training_drops or 0, purpose, seed)
 
     def forward(self, count: int, generator: torch.Generator, start: int | None = None, *steps: int) -> ChannelDraw:

@@ -30,7 +30,8 @@ class Estimator(nn.Module):
 
     def __call__(self, observation: Observation, *arguments: Any, **options: Any) -> Any:
         require_observation(self, observation)
-        return super(Estimator, completed_for(observation, self)).__call__(observation, *arguments, **options)
+        with completed_for(observation, self):
+            return super().__call__(observation, *arguments, **options)
 
     def forward(self, observation: Observation) -> Estimate:
         """The belief about H, from `observation.sounding = H Φᴴ + noise`.

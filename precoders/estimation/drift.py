@@ -58,6 +58,6 @@ class DriftModel(nn.Module):
             return replace(estimate, drift=None)
         if not self.correlation:
             drift = replace(drift, rho=torch.zeros_like(drift.rho))
-        path_estimator = completed_for(observation, self.path_estimator)
-        paths = estimate.paths or path_estimator.resolve(estimate.matrix, estimate.error_var)
+        with completed_for(observation, self):
+            paths = estimate.paths or self.path_estimator.resolve(estimate.matrix, estimate.error_var)
         return replace(estimate, paths=paths, drift=drift)

@@ -148,12 +148,18 @@ def _look(settings: Settings, experiments: list[Experiment]) -> Settings:
     return chosen | {"cdf": as_list(settings["cdf"])}
 
 
+def _slots(study: Settings) -> int | None:
+    """A cell's slots with its warm-up; `None` for values that the study will refuse."""
+    counts = (study.get("num_slots"), study.get("warm_up_slots", 0))
+    return sum(count or 0 for count in counts) if all(type(count) is int for count in counts) else None
+
+
 def _amount_of_work(experiments: list[Experiment]) -> str:
     """A file may have fewer drops than were asked for, so it is a bound."""
     points = [settings for item in experiments for _, settings in item.points]
     factors = [(len(x["methods"]), len(as_list(x["snr_db"])), x["num_realizations"]) for x in points]
     parts = f"{len(points):,} point(s)"
-    slots = [x["study"].get("num_slots") if is_cell(x) else 1 for x in points]
+    slots = [_slots(x["study"]) if is_cell(x) else 1 for x in points]
     total = sum(math.prod(each) * count for each, count in zip(factors, slots, strict=True) if type(count) is int)
     if len(set(factors)) == 1:
         parts += " × {} method(s) × {} SNR(s) × {:,} realisations".format(*factors[0])

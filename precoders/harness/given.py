@@ -11,7 +11,6 @@ from torch import nn
 from precoders.base.errors import InputError
 from precoders.harness.build import build
 from precoders.harness.fingerprints import is_ours
-from precoders.radio.completion import completed_for
 from precoders.radio.system import System
 from precoders.results.settings import STAGES, Settings
 
@@ -51,7 +50,6 @@ def built(label: str, given: Given, system: System) -> nn.Module:
                 f"methods[{label!r}] was made for {name}={value}, but the run has {getattr(system, name)}; "
                 f"add system.{name}={value}, or pass a function from a System to the module"
             )
-    module = completed_for(system, module)
     weights = b"".join(value.numpy(force=True).tobytes() for value in module.state_dict().values())
     module.fingerprint = hashlib.sha256(weights).hexdigest()  # type: ignore[assignment]
     return module

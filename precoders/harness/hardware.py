@@ -115,12 +115,16 @@ def _of_the_channel(run: Settings, own: Settings, defaults: Settings, chosen: Co
 
     A coherence that the run leaves at its default does not replace that of a user's own config.
     """
+    arguments = inspect.signature(imported(own["_target_"], "csi")).parameters if "_target_" in own else {}
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
     motion = [key for key in ("history", "lag") if key in run]
     kept: Settings = {key: run[key] for key in motion if key in own or run[key] != defaults[key]}
-    if "coherence" in run and ("csi.coherence" in chosen or run["coherence"] != defaults["coherence"]):
-        arguments = inspect.signature(imported(own["_target_"], "csi")).parameters if "_target_" in own else {}
-        if "coherence" in own or "coherence" in arguments:
-            kept["coherence"] = run["coherence"]
+    for key in sorted(kept.keys() - own.keys() - arguments.keys()) if not takes_any else ():
+        warnings.warn(f"csi.{key} does not reach {own['_target_']}, which takes no such argument", stacklevel=1)
+        del kept[key]
+    is_set = "coherence" in run and ("csi.coherence" in chosen or run["coherence"] != defaults["coherence"])
+    if is_set and ("coherence" in own or "coherence" in arguments):
+        kept["coherence"] = run["coherence"]
     return kept
 
 

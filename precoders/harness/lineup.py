@@ -130,7 +130,7 @@ class Lineup:
         return self.from_python[label] | change
 
     def _show_adaptive_design(self, node: Settings) -> None:
-        """Where a label's own config of `csi` has adaptive pilots, the label says so, and they get an estimator."""
+        """Copy an adaptive design from the config that a label's `csi` names, so that it gets the run's estimator."""
         csi = {"base": node["csi"]} if isinstance(node.get("csi"), str) else node.get("csi")
         if isinstance(csi, dict) and csi.get("base") in options("csi"):
             config = self.load("csi", csi["base"])
@@ -189,7 +189,10 @@ def wants_all(compare: Any) -> bool:
 
 
 def _derived(base: Settings, changes: Settings) -> Settings:
-    """A label from the one that it starts from. A radio's config that `base` gives by name stays under `changes`."""
+    """The settings of a label that starts from the label `base`.
+
+    Where `base` names a whole config, as in `impairments: typical`, the `changes` apply on top of that config.
+    """
     named = (group for group in OF_A_RADIO if isinstance(base.get(group), str) and isinstance(changes.get(group), dict))
     return merged(base | {group: {"base": base[group]} for group in named}, changes)
 

@@ -29,6 +29,7 @@ from precoders.harness.world import build_channel, build_scenario, build_world
 from precoders.methods.base import Bound, Method
 from precoders.metrics.power import PowerModel
 from precoders.metrics.standard import StandardMetrics
+from precoders.radio.completion import complete
 from precoders.radio.system import System
 from precoders.results.settings import Settings, flatten
 from precoders.signals.observation import needs_fixed_pilots, sounds_every_antenna
@@ -131,6 +132,7 @@ def _of_one_radio(
                 if label in modules:
                     method = given.built(label, modules[label], system)
                     from_python[f"methods.{label}"] = fingerprint(method)
+                    complete(method, system)
                     given.set_stages(label, method, node, context)
                 else:
                     method = build_trained(node, places[label], context)

@@ -57,7 +57,7 @@ class SoundedUsers(UserRows):
         errors = self.system.impairments.draw(len(channel), self.system.num_tx, self.system.num_rf, generator)
         sounded = csi.measure(channel[:, None], 1.0, generator, None, range(len(channel)), None, errors)
         seen, single = sounded.observation(1.0, csi.pilot_matrix), torch.complex64
-        return channel.to(single), seen.sounding.to(single), seen.user_error_var.float(), seen.rows.to(single)
+        return channel.to(single), seen.sounding.to(single), sounded.whole_var.float(), seen.rows.to(single)
 
 
 def _partly_white(rows: Rows, generator: torch.Generator) -> Rows:

@@ -14,7 +14,7 @@ from precoders.learning.provenance import Provenance
 Record = dict[str, Any]
 
 _MOSTLY = 0.5
-_LEAVE_THE_VALUES = {f"channel.{key}" for key in ("path", "normalize", "gain_db", "steering", "allow_real")}
+_KEYS_OUTSIDE_THE_HASH = {f"channel.{key}" for key in ("path", "normalize", "gain_db", "steering", "allow_real")}
 
 
 def files_record(provenance: Provenance) -> Record:
@@ -26,7 +26,10 @@ def files_record(provenance: Provenance) -> Record:
 
 
 def with_files_of(records: Sequence[Record]) -> Record:
-    """The first of the `channel` entries of the settings that a training takes in turn, with the files of all."""
+    """The `channel` entry of a checkpoint whose training took several settings in turn.
+
+    It is the entry of the first setting, and lists the files of all settings.
+    """
     file_ids = dict.fromkeys(file_id for each in records for file_id in each["file_ids"])
     contents = {
         (content["digest"], content["users"].numpy().tobytes()): content
@@ -74,7 +77,7 @@ def _may_be_same_file(
     if not set(provenance.file_ids[1:]) & set(stored["channel"]["file_ids"]):
         return False
     # A file of this name and size is another one if it is read in the same way and yet gives other values.
-    keys = {key for key in (*used, *trained) if key.startswith("channel.")} - _LEAVE_THE_VALUES
+    keys = {key for key in (*used, *trained) if key.startswith("channel.")} - _KEYS_OUTSIDE_THE_HASH
     is_read_alike = "channel.delay_key" not in keys and all(used.get(key) == trained.get(key) for key in keys)
     is_elsewhere = _resolved(used.get("channel.path", "")) != _resolved(trained.get("channel.path", ""))
     return not (is_read_alike and is_elsewhere)

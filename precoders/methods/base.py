@@ -114,7 +114,8 @@ class Method(nn.Module):
         Returns:
             `F = F_RF F_BB` with `‖F‖_F² ≤ 1`, and its combiner and estimate.
         """
-        return self.design(self.prepare(observation), observation.noise_var)
+        with completed_for(observation, self):
+            return self.design(self.prepare(observation), observation.noise_var)
 
     def prepare(self, observation: Observation) -> Any:
         """The input of `design`, computed once for all SNRs. By default, the `Estimate` at the users' chains."""
@@ -201,16 +202,14 @@ class Method(nn.Module):
             remedy = "a single antenna needs its axis, as in H[..., None, :]" if system.num_rx == 1 else "change either"
             raise InputError(f"the channel has (users, rx, tx) = {found}, but the System has {expected}; {remedy}")
         observation.check_fit(system)
-        return completed_for(observation, self)._estimate_checked(observation)
-
-    def _estimate_checked(self, observation: Observation) -> Estimate:
         if observation.report_miss is not None:
             if getattr(self.estimator, "reads_reports", False):
                 return estimated(self.estimator, observation)
             return Estimate(observation.sounding, observation.user_error_var)
-        if searches_rings(self.estimator):
-            return NearField(self.system)(observation, self._estimate_far)
-        return self._estimate_far(observation)
+        with completed_for(observation, self):
+            if searches_rings(self.estimator):
+                return NearField(self.system)(observation, self._estimate_far)
+            return self._estimate_far(observation)
 
     def _estimate_far(self, observation: Observation) -> Estimate:
         if self.tracker is None or observation.earlier is None or not observation.lag:

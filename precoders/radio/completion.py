@@ -1,15 +1,14 @@
 """Telling a module what its `System` leaves open, and only the source of the channels knows."""
 
-import copy
-from dataclasses import is_dataclass, replace
-from typing import Protocol, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, Protocol
 
 from torch import nn
 
 from precoders.radio.band import Band
 from precoders.radio.system import System
-
-Module = TypeVar("Module", bound=nn.Module)
 
 
 class Source(Protocol):
@@ -22,35 +21,53 @@ class Source(Protocol):
     def min_distance_m(self) -> float | None: ...
 
 
-def completed_for(source: Source, module: Module) -> Module:
-    """The module as it would be with the source's `beam_squint` and `min_distance_m`, where its systems lack them.
+def complete(module: nn.Module, source: Source) -> list[tuple[nn.Module, dict[str, Any]]]:
+    """Give the module and its parts the source's `beam_squint` and `min_distance_m`, where their systems lack them.
 
-    That is the module itself if nothing is lacking. Otherwise it is a shallow copy that shares the weights, so the
-    module can still serve other channels.
+    Returns:
+        Each part that has changed, with the former values of its changed attributes.
     """
-    if source.beam_squint is None and source.min_distance_m is None:
-        return module
-    children = {name: completed_for(source, child) for name, child in module._modules.items() if child is not None}
-    changes = _completed_attributes(source, module)
-    if not changes and all(child is module._modules[name] for name, child in children.items()):
-        return module
-    twin = copy.copy(module)
-    vars(twin).update(changes, _modules=module._modules | children)
-    return twin
+    if getattr(source, "beam_squint", None) is None and getattr(source, "min_distance_m", None) is None:
+        return []  # also for an argument of the wrong type, which the module refuses by itself
+    former = []
+    for part in module.modules():
+        if changes := _completed_attributes(part, source):
+            former.append((part, {name: vars(part)[name] for name in changes}))
+            vars(part).update(changes)
+    return former
 
 
-def _completed_attributes(source: Source, module: nn.Module) -> dict[str, object]:
+@contextmanager
+def completed_for(source: Source, module: nn.Module) -> Iterator[None]:
+    """`complete` the module within this context only, so that it can serve other channels afterwards."""
+    former = complete(module, source)
+    try:
+        yield
+    finally:
+        for part, attributes in former:
+            vars(part).update(attributes)
+
+
+def _completed_attributes(module: nn.Module, source: Source) -> dict[str, Any]:
     """The module's completed system, and the attributes that hold that system's band."""
-    given = getattr(module, "system", None)
+    given = vars(module).get("system")
     if not isinstance(given, System):
         return {}
     system = given.completed(source.beam_squint, source.min_distance_m)
     if system is given:
         return {}
-    changes: dict[str, object] = {"system": system}
+
+    def is_given_band(value: object) -> bool:
+        return isinstance(value, Band) and value == given.band
+
+    changes: dict[str, Any] = {"system": system}
     for name, value in vars(module).items():
-        if isinstance(value, Band):
+        if is_given_band(value):
             changes[name] = system.band
-        elif is_dataclass(value) and not isinstance(value, type) and "band" in vars(value):
+        elif _has_field(value, "band") and is_given_band(value.band):
             changes[name] = replace(value, band=system.band)
     return changes
+
+
+def _has_field(value: object, name: str) -> bool:
+    return is_dataclass(value) and not isinstance(value, type) and any(field.name == name for field in fields(value))

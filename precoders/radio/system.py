@@ -193,7 +193,7 @@ class System:
 
         Args:
             channel: The channel of the elements.
-            steering: The attribute `steering` of its source. With the other value, the tilt would point upwards.
+            steering: The `steering_convention` of its source. With the other value, the tilt would point upwards.
         """
         if self.rows_per_port == 1:
             return channel

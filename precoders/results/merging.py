@@ -9,6 +9,7 @@ from pathlib import Path
 
 from precoders.base.errors import InputError
 from precoders.results import store
+from precoders.results.migration import TILT
 from precoders.results.rows import joined
 from precoders.results.settings import POWER, Settings, flatten, in_effect
 from precoders.studies.series import Series
@@ -48,6 +49,8 @@ def merged(roots: list[Path]) -> tuple[Settings, list[Series]]:
     for versions in zip(*(manifest["experiments"] for manifest in manifests), strict=True):
         if len({POWER in version["points"][0]["swept"] for version in versions}) > 1:
             raise InputError("some of these runs have a link budget, and others an SNR; merge each kind by itself")
+        if len(set(map(_sweeps_upward_tilts, versions))) > 1:
+            raise InputError(f"{TILT} pointed upwards in the sweep of an earlier release; merge its runs apart")
         name, differences = versions[0]["name"], _differences(versions)
         own = joined(
             replace(part, columns=part.columns | columns)
@@ -65,6 +68,12 @@ def merged(roots: list[Path]) -> tuple[Settings, list[Series]]:
     sources = [str(path) for path in runs]
     look = manifests[0].get("look", {})
     return store.new_manifest(manifests[0]["title"], experiments, overrides=shared, merged=sources, look=look), series
+
+
+def _sweeps_upward_tilts(experiment: Settings) -> bool:
+    """Whether its column of tilts has the opposite sign of the settings, which the migration has corrected."""
+    points = [point for point in experiment["points"] if TILT in point["swept"]]
+    return any(point["swept"][TILT] != point["settings"]["system"]["tilt_deg"] for point in points)
 
 
 def _methods(experiment: Settings) -> list[str]:

@@ -3,6 +3,9 @@
 import warnings
 from typing import Any
 
+TILT = "system.tilt_deg"
+_COHERENCE = 1000  # of the shipped configs
+
 # Settings that did not always exist, with the values that say what earlier runs did.
 _NO_BUDGET = {
     "tx_power_dbm": None,
@@ -84,31 +87,41 @@ def completed_world(settings: dict[str, Any]) -> dict[str, Any]:
     """The same for what a training shares with a run."""
     renamed = {"known_drift" if key == "calibration" else key: value for key, value in settings.items()}
     whole = _filled(_with_new_arguments(renamed), {"impairments": _IDEAL})
-    if _tilt_pointed_upwards(whole):
-        _reverse_tilts(whole)
+    if "rx_polarizations" not in whole["system"]:  # as up to format 4
+        _reverse_upward_tilts(whole)
+        _keep_labels_coherence(whole)
     return whole | {"system": _filled(whole["system"], _ADDED_TO_SYSTEM)}
 
 
-def _tilt_pointed_upwards(settings: dict[str, Any]) -> bool:
-    """Up to format 4, which lacks `rx_polarizations`, a positive tilt pointed upwards on Sionna's channels."""
+def _reverse_upward_tilts(settings: dict[str, Any]) -> None:
+    """A positive tilt pointed upwards on Sionna's channels. Give every system of the run the tilt that it had."""
     channel = settings["channel"]
-    is_sionna_file = channel.get("axes") == "sionna" and not channel.get("conjugate")
-    from_sionna = is_sionna_file or channel.get("_target_") == "precoders.TR38901Channel"
-    return from_sionna and "rx_polarizations" not in settings["system"]
-
-
-def _reverse_tilts(settings: dict[str, Any]) -> None:
-    """Give the run's system, and each label's own, the tilt that it really had."""
+    is_3gpp = "indoor_share" in channel  # also for a user's subclass
+    if not is_3gpp and (channel.get("axes") != "sionna" or channel.get("conjugate")):
+        return
     systems = [settings["system"], *(node.get("system") for node in settings.get("methods", {}).values())]
     tilted = [system for system in systems if isinstance(system, dict) and system.get("tilt_deg")]
     for system in tilted:
         system["tilt_deg"] = -system["tilt_deg"]
-    if tilted:
+    if listed := settings.get("lists", {}).get(TILT):  # a training may have taken several in turn
+        settings["lists"][TILT] = [-tilt for tilt in listed]
+    if tilted or listed:
         warnings.warn(
-            "an earlier release made this run, in which system.tilt_deg pointed upwards on this channel, so its tilts "
-            "are read with the opposite sign; run it again for a downward tilt",
+            "an earlier release made this run, in which system.tilt_deg pointed upwards on this channel, so its "
+            "settings are read with the opposite sign, and a sweep's column keeps the old sign; run it again for a "
+            "downward tilt",
             stacklevel=1,
         )
+
+
+def _keep_labels_coherence(settings: dict[str, Any]) -> None:
+    """A label with its own config of `csi` had that config's coherence, and not the run's."""
+    if settings.get("csi", {}).get("coherence", _COHERENCE) == _COHERENCE:
+        return
+    for node in settings.get("methods", {}).values():
+        own = {"base": node["csi"]} if isinstance(node.get("csi"), str) else node.get("csi")
+        if isinstance(own, dict) and own.get("base") in ("pilots", "pilots_at_antennas", "feedback"):
+            node["csi"] = _filled(own, {"coherence": _COHERENCE})
 
 
 def _was_site_of_flat_users(settings: dict[str, Any]) -> bool:

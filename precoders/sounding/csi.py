@@ -66,6 +66,11 @@ class Sounded:
     lasting_var: Float[Tensor, "batch users"] | None = None
     report: Report | None = None
 
+    @property
+    def whole_var(self) -> Float[Tensor, "batch users"]:
+        """The variance of the noise and the radio's errors together, as the `observation` states it."""
+        return self.observation(1.0).user_error_var
+
     def at_full_power(self, powers: Float[Tensor, "... users"]) -> "Sounded":
         """On the scale of the channel, where the pilots had these shares of the full power."""
         lasting_var = None if self.lasting_var is None else self.lasting_var / powers

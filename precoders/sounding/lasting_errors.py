@@ -24,14 +24,14 @@ def span_of(pilots: Complex[Tensor, "measurements tx"]) -> Complex[Tensor, "meas
 
 
 def reciprocity_weight(pilots: Complex[Tensor, "measurements tx"]) -> float:
-    """`tr(Φ Φᴴ) / rank(Φ)`, since all rows meet the same error at an antenna. It is 1 for independent unit rows."""
+    """The factor `tr(Φ Φᴴ) / rank(Φ)` on the variance of the error of reciprocity, which all rows have in common."""
     return float(energy(pilots.detach())) / span_of(pilots).shape[-1]
 
 
 def shifter_weight(
     rows: Complex[Tensor, "measurements tx"], span: Complex[Tensor, "measurements rank"], chains: int
 ) -> float:
-    """The same for the phase shifters, whose errors only the rows of one chain have in common.
+    """The factor on the variance of the phase shifters' errors, which only the rows of one chain have in common.
 
     Args:
         rows: As they are set on the network. They take the chains in turn.

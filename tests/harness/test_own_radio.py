@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 
-from precoders import runs
+from precoders import PerfectCSI, runs
 from tests.cell.helpers import values
 
 SMALL = "system.num_tx=16 system.num_rf=4 system.num_users=2 num_realizations=3 snr_db=20 progress=false figures=[]"
@@ -67,3 +67,15 @@ def test_nothing_is_named_where_the_label_says_what_it_wants(run):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*does not reach")
         run("csi.snr_db=30 impairments.evm=0.1 compare=[own]", label)
+
+
+class WithoutLag(PerfectCSI):
+    def __init__(self):
+        super().__init__()
+
+
+def test_a_labels_own_class_of_csi_need_not_take_the_runs_lag(evaluate, rows):
+    words = ["study=cell", "study.num_slots=2", "csi=noisy", "csi.lag=2", "method=mrt", "num_realizations=1"]
+    with pytest.warns(UserWarning, match="csi.lag does not reach"):
+        folder = evaluate(*words, "compare=[own]", f"+methods.own={{base:mrt,csi:{{_target_:{__name__}.WithoutLag}}}}")
+    assert rows(folder, method="own", metric="sum_rate")

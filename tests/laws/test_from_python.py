@@ -1,5 +1,7 @@
 """A method that is built in Python learns from the scenario what its `System` leaves open, as a run's methods do."""
 
+from dataclasses import dataclass
+
 import pytest
 import torch
 
@@ -14,6 +16,7 @@ METHODS = {
     "robust": p.Robust,
     "proposed": p.Proposed,
     "altmin": baselines.AltMin,
+    "dpp": lambda system: baselines.DelayPhase(system.fitted(num_delays=2)),
     "tracked": lambda system: p.Robust(system, tracker=p.Tracker(system)),
     "learned": lambda system: p.Robust(system, p.LearnedEstimator(system)),
 }
@@ -31,6 +34,7 @@ def precoder(system, channel, method, pilots, mismatch=None):
         ("robust", {"design": "adaptive"}, None),
         ("learned", {"design": "orthogonal"}, None),
         ("altmin", {}, None),
+        ("dpp", {}, None),
         ("proposed", {}, p.Drift()),
         ("tracked", {"history": 3, "lag": 1}, p.Drift()),
     ],
@@ -59,6 +63,29 @@ def test_one_estimator_serves_channels_with_and_without_squint():
         right, wrong = (p.BayesEstimator(BAND.fitted(beam_squint=x))(observation) for x in (squints, not squints))
         assert torch.equal(estimator(observation).matrix, right.matrix)
         assert not torch.allclose(right.matrix, wrong.matrix)
+
+
+@dataclass(slots=True)
+class Options:
+    band: str = "n78"
+
+
+class Counting(p.BayesEstimator):
+    calls = 0
+
+    def forward(self, observation):
+        self.calls += 1
+        self.seen = (self.system.band.squints, self.options.band)
+        return super().forward(observation)
+
+
+def test_an_estimator_of_ones_own_keeps_its_state_and_its_system():
+    estimator = Counting(BAND)
+    estimator.options = Options()
+    channel = p.RayleighChannel(BAND.fitted(beam_squint=False))
+    p.Robust(BAND, estimator).estimate(p.Scenario(BAND, channel).draw(1, 20).observation)
+    assert (estimator.calls, estimator.seen) == (1, (False, "n78"))
+    assert estimator.system is BAND and estimator.grid.band.squints
 
 
 @pytest.mark.parametrize("study", [[], ["study=cell", "study.num_slots=2"]])

@@ -21,7 +21,7 @@ from precoders.channels.generated import CorrelatedChannel
 from precoders.channels.known_drift import KnownDrift
 from precoders.channels.mismatch import Drift, NoMismatch
 from precoders.channels.training import for_training
-from precoders.radio.completion import completed_for
+from precoders.radio.completion import with_beam_squint
 from precoders.radio.impairments import RadioErrors
 from precoders.radio.system import System
 from precoders.signals.observation import Observation, sounds_every_antenna
@@ -100,7 +100,7 @@ class Scenario:
         require_parts("precoders.NoMismatch()", mismatch=mismatch)
         self.channel = channel or CorrelatedChannel(system)
         source = getattr(self.channel, "system", system)
-        self.elements = system.completed(source.beam_squint, source.min_distance_m)
+        self.elements = system.completed(source.beam_squint)
         self.system = self.elements.ports
         self.dtype = dtype
         self.device = device
@@ -261,7 +261,6 @@ class Scenario:
                 drift_samples=drift,
                 lag=self.lag,
                 beam_squint=self.system.beam_squint,
-                min_distance_m=self.system.min_distance_m,
             )
 
         csi = self.csi
@@ -269,7 +268,7 @@ class Scenario:
         powers = self.power_control.powers(user_power(snapshots)) if is_controlled else None
         uplink = truth if powers is None else truth * powers.sqrt()[:, None, ..., None, None]
         digital = csi.measure_digitally(uplink[:, :-1], noise_var, csi.digital_stream(snapshots, noise), errors)
-        with completed_for(self.system, csi):  # adaptive pilots estimate the channel
+        with with_beam_squint(csi, self.system.beam_squint):  # adaptive pilots estimate the channel
             sounded = csi.measure(uplink[:, :-1], noise_var, noise, draw.index, wanted, None, errors)
         arriving = self.arriving(uplink[:, -2], noise_var, self.system.num_users, errors, refining)
         if powers is not None:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from precoders.base.errors import InputError
-from precoders.radio.completion import completed_for
+from precoders.radio.completion import with_beam_squint
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.observation import Observation, require_observation
@@ -30,7 +30,7 @@ class Estimator(nn.Module):
 
     def __call__(self, observation: Observation, *arguments: Any, **options: Any) -> Any:
         require_observation(self, observation)
-        with completed_for(observation, self):
+        with with_beam_squint(self, observation.beam_squint):
             return super().__call__(observation, *arguments, **options)
 
     def forward(self, observation: Observation) -> Estimate:

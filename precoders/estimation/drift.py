@@ -8,7 +8,7 @@ from torch import nn
 from precoders.base.batching import map_tensors
 from precoders.estimation.paths import PathEstimator
 from precoders.radio.band import Band
-from precoders.radio.completion import completed_for
+from precoders.radio.completion import with_beam_squint
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
 from precoders.signals.gaussian import BivariateGaussian
@@ -58,6 +58,6 @@ class DriftModel(nn.Module):
             return replace(estimate, drift=None)
         if not self.correlation:
             drift = replace(drift, rho=torch.zeros_like(drift.rho))
-        with completed_for(observation, self):
+        with with_beam_squint(self, observation.beam_squint):
             paths = estimate.paths or self.path_estimator.resolve(estimate.matrix, estimate.error_var)
         return replace(estimate, paths=paths, drift=drift)

@@ -132,7 +132,7 @@ def _of_one_radio(
                 if label in modules:
                     method = given.built(label, modules[label], system)
                     from_python[f"methods.{label}"] = fingerprint(method)
-                    complete(method, system)
+                    complete(method, system.beam_squint, system.min_distance_m)
                     given.set_stages(label, method, node, context)
                 else:
                     method = build_trained(node, places[label], context)

@@ -21,7 +21,7 @@ from precoders.estimation.near_field import NearField, searches_rings
 from precoders.estimation.paths import PathEstimator
 from precoders.methods.known import believed, with_estimate
 from precoders.methods.places import with_faint_channels, without_empty_places
-from precoders.radio.completion import completed_for
+from precoders.radio.completion import with_beam_squint
 from precoders.radio.network import Baseband, Response
 from precoders.radio.system import System
 from precoders.signals.estimate import Estimate
@@ -114,7 +114,8 @@ class Method(nn.Module):
         Returns:
             `F = F_RF F_BB` with `‖F‖_F² ≤ 1`, and its combiner and estimate.
         """
-        with completed_for(observation, self):
+        # A method's own `prepare` may take something else, and ours refuses that with the remedy.
+        with with_beam_squint(self, getattr(observation, "beam_squint", None)):
             return self.design(self.prepare(observation), observation.noise_var)
 
     def prepare(self, observation: Observation) -> Any:
@@ -206,7 +207,7 @@ class Method(nn.Module):
             if getattr(self.estimator, "reads_reports", False):
                 return estimated(self.estimator, observation)
             return Estimate(observation.sounding, observation.user_error_var)
-        with completed_for(observation, self):
+        with with_beam_squint(self, observation.beam_squint):
             if searches_rings(self.estimator):
                 return NearField(self.system)(observation, self._estimate_far)
             return self._estimate_far(observation)

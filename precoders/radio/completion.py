@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 from torch import nn
 
@@ -11,36 +11,28 @@ from precoders.radio.band import Band
 from precoders.radio.system import System
 
 
-class Source(Protocol):
-    """A channel's `System`, or an `Observation`."""
-
-    @property
-    def beam_squint(self) -> bool | None: ...
-
-    @property
-    def min_distance_m(self) -> float | None: ...
-
-
-def complete(module: nn.Module, source: Source) -> list[tuple[nn.Module, dict[str, Any]]]:
-    """Give the module and its parts the source's `beam_squint` and `min_distance_m`, where their systems lack them.
+def complete(
+    module: nn.Module, beam_squint: bool | None, min_distance_m: float | None = None
+) -> list[tuple[nn.Module, dict[str, Any]]]:
+    """Give the module and its parts these values, where their systems leave them open.
 
     Returns:
         Each part that has changed, with the former values of its changed attributes.
     """
-    if getattr(source, "beam_squint", None) is None and getattr(source, "min_distance_m", None) is None:
-        return []  # also for an argument of the wrong type, which the module refuses by itself
+    if beam_squint is None and min_distance_m is None:
+        return []
     former = []
     for part in module.modules():
-        if changes := _completed_attributes(part, source):
+        if changes := _completed_attributes(part, beam_squint, min_distance_m):
             former.append((part, {name: vars(part)[name] for name in changes}))
             vars(part).update(changes)
     return former
 
 
 @contextmanager
-def completed_for(source: Source, module: nn.Module) -> Iterator[None]:
+def with_beam_squint(module: nn.Module, beam_squint: bool | None) -> Iterator[None]:
     """`complete` the module within this context only, so that it can serve other channels afterwards."""
-    former = complete(module, source)
+    former = complete(module, beam_squint)
     try:
         yield
     finally:
@@ -48,12 +40,12 @@ def completed_for(source: Source, module: nn.Module) -> Iterator[None]:
             vars(part).update(attributes)
 
 
-def _completed_attributes(module: nn.Module, source: Source) -> dict[str, Any]:
+def _completed_attributes(module: nn.Module, beam_squint: bool | None, min_distance_m: float | None) -> dict[str, Any]:
     """The module's completed system, and the attributes that hold that system's band."""
     given = vars(module).get("system")
     if not isinstance(given, System):
         return {}
-    system = given.completed(source.beam_squint, source.min_distance_m)
+    system = given.completed(beam_squint, min_distance_m)
     if system is given:
         return {}
 

@@ -40,7 +40,7 @@ class System:
         power_limit: Besides the total of 1 on each subcarrier, `antenna` limits each antenna's mean power over the
             band to 1/N_T, and `user` each user's on each subcarrier to 1/K.
         min_distance_m: How near a user may be. Within the Rayleigh distance, the estimators then try curved
-            wavefronts. `None` is what a generated channel says, and otherwise far.
+            wavefronts. `None` is far, but a run and a generated channel's own `system` take the channel's value.
         rows_per_port: A port drives this many neighbouring elements of a column. `num_tx` and `num_rows` count the
             elements, and methods are given `ports`.
         tilt_deg: How far below the panel's broadside those elements point their beam.
@@ -165,7 +165,7 @@ class System:
         """This system with the values that a source of channels brings."""
         return replace(self, **values)
 
-    def completed(self, beam_squint: bool | None, min_distance_m: float | None) -> "System":
+    def completed(self, beam_squint: bool | None, min_distance_m: float | None = None) -> "System":
         """This system, with these values in the place of any that it leaves open."""
         offered = {"beam_squint": beam_squint, "min_distance_m": min_distance_m}
         taken = {name: value for name, value in offered.items() if value is not None and getattr(self, name) is None}

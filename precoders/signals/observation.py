@@ -36,7 +36,6 @@ class Observation:
         report_miss: Set where `sounding` is a report, whose rows are a user's directions times their gains. It is the
             mean share of the channel behind a user's receiver that those leave out.
         beam_squint: Whether the channel has beam squint, for a method whose `System` leaves that open.
-        min_distance_m: How near a user may be, for such a method.
     """
 
     sounding: Complex[Tensor, "... users rx measurements"]
@@ -49,7 +48,6 @@ class Observation:
     earlier_pilots: Complex[Tensor, "... steps 1 measurements tx"] | None = None
     report_miss: float | None = None
     beam_squint: bool | None = None
-    min_distance_m: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("sounding", "pilot_matrix", "drift_samples", "earlier", "error_var", "earlier_pilots"):

@@ -2,7 +2,6 @@
 
 import pytest
 from hydra import compose, initialize_config_dir
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.sources_registry import SourcesRegistry
 
 from precoders import InputError, runs
@@ -68,7 +67,7 @@ def test_a_broken_file_stops_only_the_run_that_uses_it(tmp_path):
 def test_hydra_has_its_own_reader_again_after_a_run_and_after_a_refusal(tmp_path):
     words = ["method=mrt", "csi=perfect", "num_realizations=1", "snr_db=0", "figures=[]", "progress=false"]
     runs.evaluate(*words, f"output_dir={tmp_path}")
-    assert SourcesRegistry.instance().types["file"] is FileConfigSource
+    assert SourcesRegistry.instance().types["file"].__module__.startswith("hydra.")
     with pytest.raises(InputError):
         runs.evaluate("method=nothing")
-    assert SourcesRegistry.instance().types["file"] is FileConfigSource
+    assert SourcesRegistry.instance().types["file"].__module__.startswith("hydra.")

@@ -1,4 +1,4 @@
-"""A method that is built in Python learns from the scenario what its `System` leaves open, as a run's methods do."""
+"""A method that is built in Python learns whether the channel has beam squint, as a run's methods do."""
 
 from dataclasses import dataclass
 
@@ -46,13 +46,13 @@ def test_no_squint_is_assumed_on_a_3gpp_channel(method, pilots, mismatch):
     assert torch.equal(left_open, stated)
 
 
-def test_near_users_of_a_generated_channel_are_searched_for():
-    channel = p.CorrelatedChannel(NEAR, range_m=(2, 3))
-    left_open, near, far = (
-        precoder(system, channel, "robust", {})
-        for system in (NEAR, NEAR.fitted(min_distance_m=2), NEAR.fitted(min_distance_m=1e6))
-    )
-    assert torch.equal(left_open, near) and not torch.allclose(left_open, far)
+def test_a_module_in_a_run_searches_for_near_users_as_its_config_does(tmp_path):
+    words = [f"system.{key}={getattr(NEAR, key)}" for key in ("num_tx", "num_rf", "num_users", "carrier_hz")]
+    words += ["channel.range_m=[2,3]", "mismatch=none", "method=robust", "compare=[mine,far]", "snr_db=20"]
+    words += ["+methods.far={base:robust,system:{min_distance_m:1e6}}", "num_realizations=2", "figures=[]"]
+    run = p.runs.evaluate(*words, "progress=false", f"output_dir={tmp_path}", methods={"mine": p.Robust(NEAR)})
+    rates = run.results[run.results.metric == "sum_rate"].set_index("method")["mean"]
+    assert rates["mine"] == rates["robust"] != rates["far"]
 
 
 def test_one_estimator_serves_channels_with_and_without_squint():

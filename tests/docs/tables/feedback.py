@@ -38,8 +38,6 @@ def type2_network():
     shown = {
         "Ours: `digital`, refitted reports": (run, "type2_digital"),
         "Plain: `rzf`": (run, "type2_rzf"),
-        "Plain, 13 sub-bands in place of 6": (f"{run}_13", "type2_rzf"),
-        "Plain, 90 slots in place of 30": (f"{run}_long", "type2_rzf"),
         "Plain, with `estimator=bayes`": (run, "wary_rzf"),
         "Plain, exact directions of the same age": (run, "exact_rzf"),
     }

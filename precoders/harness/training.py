@@ -64,7 +64,7 @@ def train(config: DictConfig, choices: dict[str, Any], folder: Path, overrides: 
     # Under DDP every process runs this function, and the first alone writes. All refuse, or the others would wait.
     is_first = not any(int(os.environ.get(name, 0)) for name in ("LOCAL_RANK", "RANK", "SLURM_PROCID"))
     record = _record(settings, world, parts, varied.lists)
-    record = _checked_against_folder(folder, record, settings["resume"] or was_requeued())
+    record = _check_folder(folder, record, settings["resume"] or was_requeued())
     if is_first:
         for text in dict.fromkeys(text for each in worlds for text in each.descriptions()):
             print(text)
@@ -141,7 +141,7 @@ def _write_hyperparameters(folder: Path, subfolders: Sequence[str], record: Sett
     (folder / _FORMER_HPARAMS).unlink(missing_ok=True)
 
 
-def _checked_against_folder(folder: Path, record: Settings, resumes: bool) -> Settings:
+def _check_folder(folder: Path, record: Settings, resumes: bool) -> Settings:
     """The record to store in `folder`. A folder that holds anything but this same training is refused."""
     trained = [path for pattern in ("*/*.ckpt", "dlp.pt", "weights.pt") for path in folder.glob(pattern)]
     stored = read_training(folder)

@@ -40,19 +40,28 @@ def near_field():
         yield [f"[{words}](results/{run}/results.csv)", *(with_margin(row, 1) for row in rows)]
 
 
-ON_A_RADIO = ("digital", "robust", "altmin", "proposed", "dlp")
+ON_A_RADIO = {
+    "digital": ("`digital`", "Its own"),
+    "robust": ("`robust`", "Its own"),
+    "altmin": ("`altmin`", "WMMSE"),
+    "dbp_rate": ("`dbp_rate`", "WMMSE"),
+    "proposed_best": ("`proposed`", "WMMSE"),
+    "dlp_best": ("`dlp`", "WMMSE"),
+    "proposed": ("`proposed`", "The paper's MMSE"),
+    "dlp": ("`dlp`", "Zero forcing"),
+}
 
 
 def refined(method):
-    return method if method == "digital" else f"{method}_refined"
+    return method if method == "digital" else f"{method.removesuffix('_rate')}_refined"
 
 
 def typical_radio():
     ideal, typical = (partial(find, f"impairments_{radio}", snr_db=25) for radio in ("ideal", "typical"))
-    yield ["Method", "Ideal", "Typical", "Typical, refining slot"]
-    for method in ON_A_RADIO:
+    yield ["Method", "Baseband", "Ideal", "Typical", "Typical, refining slot"]
+    for method, words in ON_A_RADIO.items():
         rows = (ideal(method), typical(method), typical(refined(method)))
-        yield [f"`{method}`", *(with_margin(row, 1) for row in rows)]
+        yield [*words, *(with_margin(row, 1) for row in rows)]
 
 
 def kept_rate():
@@ -61,14 +70,15 @@ def kept_rate():
         "Reciprocity, 10°": ("reciprocity", "reciprocity_deg", 10),
         "EVM of 0.08": ("amplifiers", "evm", 0.08),
     }
-    yield ["Error", *(f"`{method}`" for method in ON_A_RADIO)]
+    links = (f"[{words}](results/impairments_{run}/results.csv)" for words, (run, _, _) in errors.items())
+    yield ["Method", "Baseband", *links]
 
     def kept(method, run, key, size):
         ideal, real = (float(find(f"impairments_{run}", method, **{key: value})["mean"]) for value in (0, size))
         return f"{real / ideal:.0%}"
 
-    for words, (run, key, size) in errors.items():
-        yield [f"[{words}](results/impairments_{run}/results.csv)", *(kept(x, run, key, size) for x in ON_A_RADIO)]
+    for method, words in ON_A_RADIO.items():
+        yield [*words, *(kept(method, *error) for error in errors.values())]
 
 
 TABLES = (wideband_umi, delays, power_limits, near_field, typical_radio, kept_rate)

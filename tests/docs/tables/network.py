@@ -34,6 +34,7 @@ IN_A_NETWORK = {
     "hybrid32": "`robust`, 32 chains",
     "hybrid16": "`robust`, 16 chains",
     "subarray32": "`robust`, 32 sub-arrays",
+    "altmin16": "`altmin` at its best, 16 chains",
     "proposed16": "`proposed` at its best, 16 chains",
     "dlp16": "`dlp` at its best, 16 chains",
     "dbp16": "`dbp_rate` at its best, 16 chains",

@@ -24,8 +24,8 @@ csi: {lag: 1, coherence: 2912}  # the pilots take the same share of the time as 
 study:
   num_sites: 7
   pool_size: 210
-  warm_up_slots: 80
-  num_slots: 320
+  warm_up_slots: 100
+  num_slots: 400
   mcs_table: 2
   idle_share: 0.42
   max_transmissions: 4
@@ -37,11 +37,11 @@ methods:
   digital32: {base: digital, system: {rows_per_port: 4}}
   digital64: {base: digital}
   proposed16: {base: proposed, baseband: wmmse}
-  single_user32:  # one user at a time, from an exact channel every 20 ms
+  single_user32:  # one user at a time, from an exact channel that is taken every 20 ms and arrives 4 ms later
     base: rzf
     system: {rows_per_port: 4, num_users: 1}
     impairments: none
-    csi: {base: perfect, lag: 0, period_slots: 10}
+    csi: {base: perfect, lag: 2, period_slots: 10}
 names:
   hybrid16: robust, 16 chains
   proposed16: proposed at its best, 16 chains

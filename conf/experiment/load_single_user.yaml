@@ -18,7 +18,7 @@ system:
 channel:
   {spec_version: 16.1, isd_m: 200.0, downtilt_deg: 0.0, speed_kmh: 3.0, outdoor_speed_kmh: 30.0, in_cars: true, step_ms: 2.0}
 link_budget: {tx_power_dbm: 41}
-csi: {lag: 0, period_slots: 10}
+csi: {lag: 2, period_slots: 10}
 study:
   {num_sites: 7, pool_size: 210, warm_up_slots: 400, num_slots: 1200, mcs_table: 2, idle_share: 0.42,
    max_transmissions: 4, harq_delay_slots: 4, adapt_rank: true}

@@ -1,14 +1,15 @@
 """Rank adaptation: choosing the number of streams for each scheduled user, after a scheduler has chosen the users.
 
 A station adds one stream at a time, on the next eigenmode of one of its users, for as long as its weighted sum rate
-grows and it has a chain left. The rates are those of the dual uplink with MMSE receivers, at equal powers.
+grows and it has a chain left. The rates are those of the dual uplink with MMSE receivers, at equal powers. With link
+adaptation, a user's streams share one modulation and coding scheme, so that a weak stream holds down the others.
 """
 
 from dataclasses import replace
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
-from torch import Tensor
+from torch import Tensor, nn
 
 from precoders.base.linalg import diagonal, identity, mode_rows, power
 from precoders.cell.pool import Pool, Schedule
@@ -17,6 +18,7 @@ from precoders.signals.user_selection import broadcast_like, gather_users, other
 from precoders.solver.problem import streams_within
 
 Ranks = Int[Tensor, "drops stations places"]
+StreamErrors = Float[Tensor, "drops stations subcarriers sets streams"]  # mean square errors, for sets of sent streams
 
 
 def with_ranks(schedule: Schedule, pool: Pool) -> Schedule:
@@ -50,20 +52,18 @@ def _grown(ranks: Ranks, schedule: Schedule, pool: Pool) -> Ranks:
     rows = _rows_over_noise(served, pool)
     gram = rows @ rows.mH
 
-    def of_streams(values: Tensor) -> Tensor:
-        return gather_users(values[:, None], served, -1).repeat_interleave(max_rank, -1)
+    def of_places(values: Tensor) -> Tensor:
+        return gather_users(values[:, None], served, -1)
 
-    weights = of_streams(schedule.weights).double()
-    least_mse = torch.zeros_like(weights) if pool.ceilings is None else 1 / (1 + of_streams(pool.ceilings).double())
+    weights = of_places(schedule.weights).double()
+    ceilings = None if pool.ceilings is None else of_places(pool.ceilings).double()
     may_grow = served >= 0
     if pool.due_ranks is not None:
-        may_grow = may_grow & (gather_users(pool.due_ranks[:, None], served, -1) == 0)
+        may_grow = may_grow & (of_places(pool.due_ranks) == 0)
     first_streams = max_rank * torch.arange(served.shape[-1], device=served.device)
 
-    def weighted_rate(mse: Float[Tensor, "drops stations subcarriers sets streams"]) -> Tensor:
-        """A stream that is not sent has the mean square error 1, and so no rate."""
-        rates = -mse.maximum(least_mse[:, :, None, None]).clamp(torch.finfo(mse.dtype).eps, 1).log2()
-        return (weights[:, :, None] * rates.mean(2)).sum(-1)
+    def weighted_rate(mse: StreamErrors, is_sent: Bool[Tensor, "drops stations sets streams"]) -> Tensor:
+        return (weights[:, :, None] * _user_rates(mse, is_sent, ceilings, max_rank)).sum(-1)
 
     while True:
         count = ranks.sum(-1)
@@ -71,12 +71,35 @@ def _grown(ranks: Ranks, schedule: Schedule, pool: Pool) -> Ranks:
         if not is_candidate.any():
             return ranks
         is_sent = streams_within(ranks, max_rank)
-        present = weighted_rate(diagonal(_mse_matrix(gram, is_sent, count.clamp_min(1)))[..., None, :])
+        present_mse = diagonal(_mse_matrix(gram, is_sent, count.clamp_min(1)))
+        present = weighted_rate(present_mse[..., None, :], is_sent[:, :, None])
         candidates = first_streams + ranks.clamp(max=max_rank - 1)
-        with_one_more = weighted_rate(_mse_with_one_more(gram, is_sent, count + 1, candidates))
+        is_then_sent = is_sent[:, :, None] | nn.functional.one_hot(candidates, is_sent.shape[-1]).bool()
+        with_one_more = weighted_rate(_mse_with_one_more(gram, is_sent, count + 1, candidates), is_then_sent)
         gain, place = (with_one_more - present).where(is_candidate, 0).max(-1, keepdim=True)
         ranks = ranks.scatter_add(-1, place, (gain > 0).long())
         may_grow = may_grow & (gain > 0)
+
+
+def _user_rates(
+    mse: StreamErrors,
+    is_sent: Bool[Tensor, "drops stations sets streams"],
+    ceilings: Float[Tensor, "drops stations places"] | None,
+    max_rank: int,
+) -> Float[Tensor, "drops stations sets places"]:
+    """Each served user's rate for several sets of streams that a station might send, as a mean over the subcarriers.
+
+    Shannon's rate is `−Σ log2(MSE)` over the user's streams. With link adaptation, which has `ceilings` on the SINR,
+    the n streams share one scheme. They then carry about `−n log2(mean MSE)`, as if all had the same error.
+    """
+    mse = mse.clamp(torch.finfo(mse.dtype).eps, 1).unflatten(-1, (-1, max_rank))
+    is_sent = is_sent.unflatten(-1, (-1, max_rank))[:, :, None]
+    if ceilings is None:
+        return -(mse.log2() * is_sent).sum(-1).mean(2)
+    least_mse = 1 / (1 + ceilings[:, :, None, None, :, None])
+    ranks = is_sent.sum(-1)
+    mean_mse = (mse.maximum(least_mse) * is_sent).sum(-1) / ranks
+    return -(ranks * mean_mse.log2()).where(ranks > 0, 0).mean(2)
 
 
 def _rows_over_noise(served: Ranks, pool: Pool) -> Complex[Tensor, "drops stations subcarriers streams tx"]:

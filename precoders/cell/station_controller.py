@@ -76,12 +76,13 @@ class StationController:
         seen = pool if held is None else pool.behind(self._response(held, len(pool.station)))
         schedule = self._completed(self._schedule(seen), seen)
         method = self._for_users(schedule.served.shape[-1])
-        problem = pool.slot(schedule)
+        has_traffic = pool.queued_bits is not None
+        problem = replace(pool.slot(schedule), has_adapted_ranks=self.adapts_rank, may_stop_early=has_traffic)
         shares = noise_shares(problem).transpose(0, 1) * pool.noise_shares(schedule.served)
         observation = soundings.served_observation(method, pool.indices_in_site(schedule.served), shares)
         by_station = map_tensors(lambda values: _stations_first(values, len(schedule.served)), observation)
         problem = replace(problem, observation=by_station, held=held and problem.split_design(held))
-        if pool.queued_bits is None or held is not None:
+        if not has_traffic or held is not None:
             precoding = self._solved(method, problem)
         else:
             busy = BusyStations.of(schedule.served)

@@ -40,17 +40,21 @@ def as_a_method_sees(problem: Problem, system: System, keeps_modes: bool, takes_
     Args:
         system: The hardware of one station.
         keeps_modes: Whether the method itself keeps to the problem's ranks. Otherwise a user of a lower rank than the
-            system's gets that many of its strongest eigenmodes as its first rows, and zeros as the others.
+            system's gets that many of its strongest eigenmodes as its first rows, and zeros as the others. Under rank
+            adaptation, so does a user with a stream for each antenna, since a method might aim those at the antennas.
         takes_zeros: Whether the method can design for rows of zeros. Otherwise they get a faint channel.
     """
     estimate = stations_as_links(problem)
     matrix, is_zero = estimate.matrix, problem.is_empty.flatten(0, 1)
     if (ranks := ranks_of(estimate)) is not None and not keeps_modes:
-        is_lower = (ranks < system.num_streams)[..., None]
-        is_left_out = is_lower & (torch.arange(system.num_rx, device=ranks.device) >= ranks[..., None])
+        highest_rank_of_modes = system.num_streams - 1
+        if problem.has_adapted_ranks and system.num_streams == system.num_rx:
+            highest_rank_of_modes = system.num_rx
+        gets_modes = (ranks <= highest_rank_of_modes)[..., None]
+        is_left_out = gets_modes & (torch.arange(system.num_rx, device=ranks.device) >= ranks[..., None])
         modes = mode_rows(matrix, system.num_streams).unflatten(-2, (-1, system.num_streams))
         modes = nn.functional.pad(modes, (0, 0, 0, system.num_rx - system.num_streams))
-        matrix = modes.where(is_lower[..., None], matrix) * ~is_left_out[..., None]
+        matrix = modes.where(gets_modes[..., None], matrix) * ~is_left_out[..., None]
         is_zero = is_zero[..., None] | is_left_out.reshape(len(matrix), -1, system.num_rx)
     if not takes_zeros:
         matrix = with_faint_channels(matrix, is_zero)

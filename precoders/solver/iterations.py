@@ -18,11 +18,12 @@ from precoders.radio.power_limit import Factors, PowerLimit, Precoder
 from precoders.signals.distortion import Distortion
 from precoders.signals.interference import Received
 from precoders.signals.transmitter import Transmitter
+from precoders.solver.convergence import Convergence
 from precoders.solver.max_min import Balancer
 from precoders.solver.penalties import PowerBackoff
 from precoders.solver.phase_ascent import USUAL_SCHEDULE, PhaseAscent
 from precoders.solver.power_control import FIRST_STAGE_PROGRESS, PowerControl
-from precoders.solver.power_multipliers import prices_for
+from precoders.solver.power_multipliers import Prices, prices_for
 from precoders.solver.problem import Problem, Receive
 from precoders.solver.receivers import Covariance, Receivers
 from precoders.solver.station_axes import by_station
@@ -53,14 +54,16 @@ def wmmse(
     The surrogate of the next step is built at `F + momentum · (F − F_previous)`, except after the first step and in the
     last tenth of the steps. A station ends below the power 1 where the problem's penalties make that better.
     With `distorts`, the design allows for the distortion of the problem's amplifiers. Unless this
-    `is_last_stage` of the design, only the floors that are clearly out of reach are given up.
+    `is_last_stage` of the design, only the floors that are clearly out of reach are given up. If the problem
+    `may_stop_early`, the steps end once they have converged.
     """
     solution = precoder = problem.settled(start)
     level = PowerBackoff()
+    convergence = _convergence_of(problem, steps)
     for step in range(steps):
         sent = level.scaled(precoder)
         distortion = _transmitter_of_round(problem, steps - step).distortion(None, sent) if distorts else None
-        surrogate = problem.surrogate_at(sent, distortion, factors=(None, sent))
+        surrogate = problem.surrogate_at(sent, distortion, convergence, (None, sent))
         level.update(surrogate.penalties)
         previous, solution = solution, surrogate.digital_from(sent)
         progress = (step + 1) / steps * (1 if is_last_stage else FIRST_STAGE_PROGRESS)
@@ -69,6 +72,8 @@ def wmmse(
             solution, distortion if isinstance(problem.weights, PowerControl) else None, progress
         )
         precoder = unit_power(solution.lerp(previous, -momentum)) if 0 < step < 0.9 * steps else solution
+        if convergence and convergence.is_reached:
+            break
     for _ in range(_floor_passes(problem) if distorts and is_last_stage else 0):
         solution = problem.settled(solution, problem.transmitter.distortion(None, solution), 1.0)
     return level.scaled(solution)
@@ -81,6 +86,16 @@ def _transmitter_of_round(problem: Problem, rounds_left: int) -> Transmitter:
     """
     is_early = rounds_left > _AMPLIFIER_ROUNDS and problem.links.matrix.shape[-1] >= LARGE_ARRAY
     return replace(problem.transmitter, evm=0.0) if is_early else problem.transmitter
+
+
+def _convergence_of(problem: Problem, rounds: int) -> Convergence | None:
+    """What tells when these rounds may stop, or `None` if all have to run.
+
+    They do if they average over samples of a drift, and if only the last of them model the amplifiers.
+    """
+    has_equal_rounds = problem.ensemble.paths is None and _transmitter_of_round(problem, rounds) == problem.transmitter
+    has_fixed_weights = isinstance(problem.weights, Tensor) and problem.ranks is not None
+    return Convergence(problem, rounds) if problem.may_stop_early and has_equal_rounds and has_fixed_weights else None
 
 
 def _has_floor(problem: Problem) -> bool:
@@ -196,9 +211,11 @@ class HybridAscent:
         schedule = self.setting.schedule if isinstance(self.setting, PhaseAscent) else USUAL_SCHEDULE
         freezing_start, freezing_end = schedule.freezing
         average: Surrogate | None = None
+        convergence = _convergence_of(problem, rounds) if self._may_stop_early else None
         for done in range(1, rounds + 1):
             reception = self._reception()
-            surrogate = problem.surrogate_at(extrapolated, distortion, reception, (self.setting.response, baseband))
+            factors = (self.setting.response, baseband)
+            surrogate = problem.surrogate_at(extrapolated, distortion, reception or convergence, factors)
             prices.update(surrogate, extrapolated)
             self.level.update(surrogate.penalties)
             if problem.ensemble.size > 1 and isinstance(surrogate, Surrogate):
@@ -221,12 +238,20 @@ class HybridAscent:
             baseband, precoder, distortion = self._scaled_and_balanced(baseband, reception, progress)
             extrapolated = precoder.lerp(previous, -_MOMENTUM * (progress < _MOMENTUM_END))
             extrapolated = extrapolated * self.level.scaled(prices.scale(extrapolated))
+            if convergence and convergence.is_reached:
+                break
         for _ in range(_floor_passes(problem, self.limit.backoff_factors(precoder))):
             baseband, precoder, distortion = self._scaled_and_balanced(baseband, self._reception(), 1.0)
         cut = self.limit.backoff_factors(precoder)
         if reception := self._reception():
             problem = problem.behind(reception.front.squeeze(-4).mH)
         return trimmed_to_ceilings(problem, self.setting.response, baseband if cut is None else baseband * cut)
+
+    @property
+    def _may_stop_early(self) -> bool:
+        """Whether a steady rate shows convergence. Phases have yet to be rounded, and prices have yet to settle."""
+        has_free_phases = isinstance(self.setting, PhaseAscent) or self.receivers is not None
+        return not has_free_phases and type(self.prices) is Prices
 
     def _reception(self) -> HybridReceivers | None:
         if self.receivers is None:

@@ -84,6 +84,8 @@ class Problem:
             interference to them.
         ranks: Under rank adaptation or traffic, each user's number of streams as `[..., users]`, which is 0 for an
             empty place. A user's further columns of F have to be zero. With `None`, every column may carry a stream.
+        has_adapted_ranks: Whether the `ranks` were chosen for streams on the users' eigenmodes, and are not fixed.
+        may_stop_early: Whether WMMSE may leave out its further rounds once it has converged, as under traffic.
     """
 
     links: Estimate
@@ -96,6 +98,8 @@ class Problem:
     sampling: Sampling | None = None
     neighbours: NeighbourPenalty | None = None
     ranks: Int[Tensor, "... users"] | None = None
+    has_adapted_ranks: bool = False
+    may_stop_early: bool = False
 
     @property
     def num_stations(self) -> int:

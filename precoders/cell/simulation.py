@@ -4,7 +4,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from einops import rearrange
@@ -169,12 +169,11 @@ class RunningMeans:
         return (replace(item, values=item.values / count) for item, count in self.sums.values())
 
 
-class CellSimulation:
-    """The simulation of one precoding method in a cell: it serves each slot, scores it, and accumulates the metrics.
+@dataclass(frozen=True)
+class SimulationParts:
+    """What the simulation of one precoding method in a cell is made of.
 
-    It keeps only sums, so its memory does not grow with the number of slots.
-
-    Args:
+    Attributes:
         stations: Schedules the users and designs the precoders.
         estimates: The estimated channels of all users. The caller updates them before each slot.
         adaptation: The link adaptation; `None` for Shannon's rates.
@@ -189,32 +188,39 @@ class CellSimulation:
         device: Where the scheduler and the method compute.
     """
 
-    def __init__(
-        self,
-        stations: StationController,
-        estimates: PoolEstimates,
-        adaptation: LinkAdaptation | None,
-        channels: SlotChannels,
-        neighbour_price: float,
-        power_model: PowerModel,
-        trial: Callable[[Scene, Precoding, float, Tensor], Trial],
-        run_probes: Callable[[Trial, int], Iterable[Measurement]],
-        usable_share: Callable[[bool], float],
-        device: torch.device | str,
-    ) -> None:
-        self.stations = stations
-        self.system = stations.system
-        self.estimates = estimates
-        self.adaptation = adaptation
+    stations: StationController
+    estimates: PoolEstimates
+    adaptation: LinkAdaptation | None
+    channels: SlotChannels
+    neighbour_price: float
+    power_model: PowerModel
+    trial: Callable[[Scene, Precoding, float, Tensor], Trial]
+    run_probes: Callable[[Trial, int], Iterable[Measurement]]
+    usable_share: Callable[[bool], float]
+    device: torch.device | str
+
+
+class CellSimulation:
+    """The simulation of one precoding method in a cell: it serves each slot, scores it, and accumulates the metrics.
+
+    It keeps only sums, so its memory does not grow with the number of slots.
+    """
+
+    def __init__(self, parts: SimulationParts) -> None:
+        channels = parts.channels
+        self.stations = parts.stations
+        self.system = parts.stations.system
+        self.estimates = parts.estimates
+        self.adaptation = parts.adaptation
         self.layout = channels.layout
-        self.station = station = channels.layout.station.to(device)
-        self.neighbour_price = neighbour_price
+        self.station = station = channels.layout.station.to(parts.device)
+        self.neighbour_price = parts.neighbour_price
         self.interference_feedback = InterferenceFeedback(channels) if channels.layout.sites > 1 else None
         self.pilot_powers = channels.layout.users_by_site(channels.pilot_powers)
-        self.power_model = power_model
-        self.trial = trial
-        self.run_probes = run_probes
-        self._usable_share = usable_share
+        self.power_model = parts.power_model
+        self.trial = parts.trial
+        self.run_probes = parts.run_probes
+        self._usable_share = parts.usable_share
         self.delivered = torch.zeros_like(station, dtype=torch.float64)
         self.turns = torch.zeros_like(station)
         self.seconds = 0.0

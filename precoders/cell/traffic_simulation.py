@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -17,7 +16,7 @@ from precoders.cell.pool_estimates import SoundedEstimates
 from precoders.cell.queues import Queues
 from precoders.cell.retransmissions import UserMask
 from precoders.cell.schedulers import Served
-from precoders.cell.simulation import CellSimulation
+from precoders.cell.simulation import CellSimulation, SimulationParts
 from precoders.cell.slot_channels import RxCovariance
 from precoders.cell.soundings import Soundings
 from precoders.cell.traffic import FileBits
@@ -44,17 +43,17 @@ class TrafficSimulation(CellSimulation):
     """A `CellSimulation` of a single drop, in which a user is served only while it has data.
 
     Args:
+        parts: Those of any cell, with `SoundedEstimates`.
         queues: The files that wait for the drop's users.
         fairness_slots: The time constant with which the scheduler forgets the service that a user has had.
-        parts: The arguments of `CellSimulation`.
     """
 
     estimates: SoundedEstimates
 
-    def __init__(self, queues: Queues, fairness_slots: int, *parts: Any) -> None:
+    def __init__(self, parts: SimulationParts, queues: Queues, fairness_slots: int) -> None:
         self.queues = queues
         self.fairness_slots = fairness_slots
-        super().__init__(*parts)
+        super().__init__(parts)
         self.recent_rates = torch.zeros_like(self.delivered)
         self.recent_turns = torch.zeros_like(self.delivered)
         self._sleeping_w_of = cache(partial(self.power_model.sleeping_w, self.system))

@@ -20,7 +20,7 @@ from precoders.cell.pool_estimates import PoolEstimates, SoundedEstimates
 from precoders.cell.queues import Queues
 from precoders.cell.retransmissions import Retransmissions
 from precoders.cell.schedulers import Served
-from precoders.cell.simulation import CellSimulation
+from precoders.cell.simulation import CellSimulation, SimulationParts
 from precoders.cell.soundings import Soundings
 from precoders.cell.station_controller import StationController
 from precoders.cell.traffic import Arrivals
@@ -133,8 +133,8 @@ class CellDrops:
             with_digital,
         )
 
-    def _parts_of_simulation(self, label: str, method: Method, estimates: PoolEstimates) -> tuple[Any, ...]:
-        """The arguments of the `CellSimulation` of the method named `label`."""
+    def _parts_of_simulation(self, label: str, method: Method, estimates: PoolEstimates) -> SimulationParts:
+        """The parts of the `CellSimulation` of the method named `label`."""
         study, setup = self.study, self.setup
         scheduler = setup.schedulers[label]
         stations = StationController(label, method, scheduler, study.system, study.analog_period, study.adapt_rank)
@@ -150,8 +150,18 @@ class CellDrops:
             # The first probe is left out, since it measures the standard metrics of a single link.
             return run_probes(setup.probes[1:], trial, setup.seed, self.numbers.start, slot)
 
-        scoring = (setup.power_model, setup.trial, measure_probes, study.usable_share, setup.scenario.device)
-        return (stations, estimates, adaptation, self.channels.of_all(0), study.neighbour_price, *scoring)
+        return SimulationParts(
+            stations=stations,
+            estimates=estimates,
+            adaptation=adaptation,
+            channels=self.channels.of_all(0),
+            neighbour_price=study.neighbour_price,
+            power_model=setup.power_model,
+            trial=setup.trial,
+            run_probes=measure_probes,
+            usable_share=study.usable_share,
+            device=setup.scenario.device,
+        )
 
     def _save(
         self, save: SaveTensors, label: str, true_channels: list[Tensor], transmissions: list[Transmission]
@@ -184,7 +194,7 @@ class FullBufferDrops(CellDrops):
             )
             estimates.keeps_statistics |= method.time_sharing is not None
             self.soundings[label] = self.shared_soundings
-            self.simulations[label] = CellSimulation(*self._parts_of_simulation(label, method, estimates))
+            self.simulations[label] = CellSimulation(self._parts_of_simulation(label, method, estimates))
 
     def _begin_slot(self, slot: int) -> None:
         channels = self.channels.of_all(slot)
@@ -217,7 +227,7 @@ class TrafficDrop(CellDrops):
             self.soundings[label] = self._new_soundings(method.sounds_every_antenna)
             queues = Queues(num_users, processes, study.slot_ms, study.warm_up_slots)
             parts = self._parts_of_simulation(label, method, SoundedEstimates(method))
-            self.simulations[label] = TrafficSimulation(queues, study.fairness_slots, *parts)
+            self.simulations[label] = TrafficSimulation(parts, queues, study.fairness_slots)
         csi = setup.scenario.csi
         slots_ahead = (csi.lag or 0) + study.slots_between_soundings * max(csi.history, _SOUNDINGS_AHEAD)
         assert setup.traffic is not None

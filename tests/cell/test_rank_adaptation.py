@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import precoders as p
+from precoders.cell.mcs import MCSTable
 from precoders.cell.rank_adaptation import with_ranks
 from tests.cell.helpers import random_pool, saved, site_file, user_rates, values
 
@@ -20,13 +21,18 @@ def ranks_in(tensors, max_rank):
     return is_sent.reshape(*is_sent.shape[:-1], -1, max_rank).sum(-1)
 
 
-def searched_ranks(channels, weights, chains, max_rank):
+def searched_ranks(channels, weights, chains, max_rank, ceiling):
     modes = [np.linalg.svd(each)[0].conj().T @ each for each in channels]
+
+    def user_rate(mse):
+        if ceiling is None:
+            return -np.log2(mse).sum()
+        return -len(mse) * np.log2(np.maximum(mse, 1 / (1 + ceiling)).mean())
 
     def weighted_rate(ranks):
         rows = np.concatenate([each[:rank] for each, rank in zip(modes, ranks, strict=True)])
         mse = np.linalg.inv(np.eye(len(rows)) + rows @ rows.conj().T / len(rows)).diagonal().real
-        return -(np.repeat(weights, ranks) * np.log2(mse)).sum()
+        return weights @ [user_rate(each) for each in np.split(mse, ranks.cumsum()[:-1])]
 
     ranks = np.ones(len(modes), int)
     while ranks.sum() < chains:
@@ -38,14 +44,45 @@ def searched_ranks(channels, weights, chains, max_rank):
     return ranks.tolist()
 
 
+@pytest.mark.parametrize("ceiling", [None, 20.0])
 @pytest.mark.parametrize("chains", [5, 12])
-def test_the_ranks_are_those_of_a_search_that_inverts_every_matrix(generator, chains):
+def test_the_ranks_are_those_of_a_search_that_inverts_every_matrix(generator, chains, ceiling):
     pool = random_pool(p.System(12, 12, 3, 4, 4), generator, drops=30, stations=1, users=3, spread_db=30, level_db=0)
     schedule = p.Schedule(torch.arange(3).expand(30, 1, 3), 0.2 + pool.delivered)
-    found = with_ranks(schedule, replace(pool, chains=chains)).ranks
+    ceilings = ceiling and torch.full_like(pool.delivered, ceiling)
+    found = with_ranks(schedule, replace(pool, chains=chains, ceilings=ceilings)).ranks
     drops = zip(pool.links.matrix[:, 0].numpy(), schedule.weights.numpy(), strict=True)
-    assert found.tolist() == [searched_ranks(*drop, chains, 4) for drop in drops]
+    assert found.tolist() == [searched_ranks(*drop, chains, 4, ceiling) for drop in drops]
     assert found.sum(-1).max() <= chains and found.min() == 1 and found.max() >= 3
+
+
+def test_with_link_adaptation_the_rank_is_about_that_whose_block_carries_the_most_bits(generator):
+    schemes, drops = MCSTable(2, 0.1, 1000, 4), 300
+    pool = random_pool(p.System(8, 4, 1, 4, 4), generator, drops, stations=1, users=1, spread_db=20, level_db=10)
+    channel = pool.links.matrix * torch.tensor([1, 0.7, 0.3, 0.15])[:, None]
+    pool = replace(pool, links=replace(pool.links, matrix=channel))
+    gains = torch.linalg.svdvals(channel).square().float()
+
+    def bits(rank):
+        is_used, scheme = schemes.best_block((gains / rank * (torch.arange(4) < rank)).clamp_min(1e-6))
+        return schemes.efficiencies[scheme] * is_used.sum((1, 3))
+
+    by_rank = torch.cat([bits(rank) for rank in (1, 2, 3, 4)], -1)
+    best_bits, best_rank = by_rank.amax(-1).mean(), 1 + by_rank.argmax(-1).float().mean()
+    schedule = p.Schedule(torch.zeros(drops, 1, 1, dtype=torch.long), torch.ones_like(pool.delivered))
+    ranks = with_ranks(schedule, replace(pool, ceilings=torch.full_like(pool.delivered, schemes.highest))).ranks
+    assert by_rank.gather(-1, ranks - 1).mean() > 0.98 * best_bits
+    for_shannon = with_ranks(schedule, pool).ranks
+    assert abs(ranks.float().mean() - best_rank) < (for_shannon.float().mean() - best_rank) / 2
+
+
+@pytest.mark.parametrize("method", ["rzf", "zf", "mrt"])
+def test_a_lone_user_with_a_stream_for_each_antenna_gets_them_on_its_eigenmodes(cell, method):
+    words = ("channel=rayleigh", "mismatch=none", "csi=perfect", "snr_db=20", "study.num_slots=1", "study.pool_size=1")
+    words += ("system.num_users=1", "system.num_rx=4", "system.num_streams=4", "save_tensors=true")
+    run = cell(*words, ADAPTS, f"method={method}")
+    gains = 100 * np.linalg.svd(saved(run, method)["H"], compute_uv=False).reshape(-1, 4) ** 2
+    assert values(run, "sum_rate") == pytest.approx(np.log2(1 + gains / 4).sum(-1))
 
 
 @pytest.mark.parametrize("snr_db", [-10, 25])

@@ -7,6 +7,7 @@ study:
   num_sites: 1            # or 7 or 19 of UMa or UMi; see docs/network.md
   stations_per_site: null # those that share their estimates; null: a site's sectors, or all of a file
   neighbour_price: 1.0    # a factor on the price of a station's harm to other sites
+  report_period: null     # slots between reports of the other sites' interference; null: a running mean
   idle_share: 0.0         # of time and band, which carries no data
   num_sectors: null       # 1 or 3; null: one, three with several sites, or the stations of a file
   pool_size: null         # null: twice the users that all stations serve at once, or those of a file's drop

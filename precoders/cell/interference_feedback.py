@@ -1,5 +1,7 @@
 """The users' feedback on how much interference they receive from other sites."""
 
+from collections import deque
+
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -12,24 +14,30 @@ _MIN_NEWEST_WEIGHT = 0.2  # the newest slot has at least this weight in the runn
 
 
 class InterferenceFeedback:
-    """Each user's report of its interference from other sites, as a running mean over the recent slots.
+    """Each user's report of its interference from other sites, by default as a running mean over the recent slots.
 
-    The mean starts at what the user would receive if the other sites radiated equally in all directions.
+    The reports start at what the user would receive if the other sites radiated equally in all directions.
 
     Args:
         channels: The true channels of the first slot.
+        period: The number of slots from one report to the next, each of which has the interference of a single slot;
+            `None` for the running mean.
+        lag: With a `period`, the number of slots until a report can be used. That is the next slot at the earliest.
 
     Attributes:
         levels: Each user's interference-to-noise ratio at one antenna, averaged over its antennas and the band.
-        count: The number of terms in the mean so far, including the starting value.
+        count: The number of measurements so far, including the starting value.
     """
 
-    def __init__(self, channels: SlotChannels) -> None:
+    def __init__(self, channels: SlotChannels, period: int | None = None, lag: int = 0) -> None:
         self.layout = channels.layout
         self.band: Band = channels.system.band
         self.amplitude = channels.amplitude
+        self.period = period
+        self.lag = lag
         self.levels: Float[Tensor, "batch users"] = self.isotropic_levels(torch.tensor(True))
         self.count = 1
+        self._under_way: deque[tuple[int, Tensor]] = deque()  # the reports, each with the slot from which it is used
 
     def isotropic_levels(self, is_busy: Bool[Tensor, "*drops_and_stations"]) -> Float[Tensor, "batch users"]:
         """What each user would report if the busy stations of the other sites radiated equally in all directions."""
@@ -42,5 +50,12 @@ class InterferenceFeedback:
 
     def add(self, levels: Float[Tensor, "batch users"]) -> None:
         """Update the reports with each user's interference-to-noise ratio in one more slot."""
+        slot = self.count - 1
         self.count += 1
-        self.levels = self.levels.lerp(levels, max(1 / self.count, _MIN_NEWEST_WEIGHT))
+        if self.period is None:
+            self.levels = self.levels.lerp(levels, max(1 / self.count, _MIN_NEWEST_WEIGHT))
+            return
+        if slot % self.period == 0:
+            self._under_way.append((slot + self.lag, levels))
+        if self._under_way and self._under_way[0][0] <= slot + 1:
+            _, self.levels = self._under_way.popleft()

@@ -178,6 +178,7 @@ class SimulationParts:
         estimates: The estimated channels of all users. The caller updates them before each slot.
         adaptation: The link adaptation; `None` for Shannon's rates.
         channels: The true channels of the first slot.
+        interference_feedback: The users' reports of the interference from other sites; `None` at a single site.
         neighbour_price: A factor on the penalty for leakage to the users of other sites.
         power_model: Gives the power that a station consumes.
         trial: Scores each station's transmission as a single link. It takes the scene, the precoders, the noise
@@ -192,6 +193,7 @@ class SimulationParts:
     estimates: PoolEstimates
     adaptation: LinkAdaptation | None
     channels: SlotChannels
+    interference_feedback: InterferenceFeedback | None
     neighbour_price: float
     power_model: PowerModel
     trial: Callable[[Scene, Precoding, float, Tensor], Trial]
@@ -215,7 +217,7 @@ class CellSimulation:
         self.layout = channels.layout
         self.station = station = channels.layout.station.to(parts.device)
         self.neighbour_price = parts.neighbour_price
-        self.interference_feedback = InterferenceFeedback(channels) if channels.layout.sites > 1 else None
+        self.interference_feedback = parts.interference_feedback
         self.pilot_powers = channels.layout.users_by_site(channels.pilot_powers)
         self.power_model = parts.power_model
         self.trial = parts.trial

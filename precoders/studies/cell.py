@@ -83,6 +83,9 @@ class CellStudy(Study):
         harq_delay_slots: The number of slots from a lost block's transmission to its next one.
         adapt_rank: Whether each served user gets from 1 to `system.num_streams` streams, as its channel and the
             station's chains allow.
+        report_period: The number of slots between a user's reports of the interference from other sites. A report then
+            has the interference of a single slot, and arrives `csi.lag` slots later. With `None`, the stations have a
+            mean over about five slots, which is brought up to date in every slot.
     """
 
     in_cell = True
@@ -115,6 +118,9 @@ class CellStudy(Study):
             int, Setting("HARQ delay (slots)", ge=1, le=256, earlier=8, needs=[_RETRANSMISSIONS])
         ] = 8,
         adapt_rank: Annotated[bool, Setting("Rank adaptation", earlier=False, needs=[_SEVERAL_STREAMS])] = False,
+        report_period: Annotated[
+            int | None, Setting("Report period (slots)", ge=1, earlier=None, needs=[_SEVERAL_SITES])
+        ] = None,
     ) -> None:
         super().__init__(setup)
         scenario = setup.scenario
@@ -125,6 +131,7 @@ class CellStudy(Study):
             scenario.channel, scenario.mismatch, num_sectors, pool_size, self.all_slots, num_sites, stations_per_site
         )
         self.neighbour_price = neighbour_price
+        self.report_period = report_period
         self.idle_share = idle_share
         self.sounding_period = sounding_period
         self.average_pilots = average_pilots

@@ -14,6 +14,7 @@ from precoders.base.random_streams import CellStep, CellStream
 from precoders.base.randomness import uniform
 from precoders.cell.drops import cell_stream
 from precoders.cell.geometry import geometry
+from precoders.cell.interference_feedback import InterferenceFeedback
 from precoders.cell.link_adaptation import LinkAdaptation
 from precoders.cell.pool import PerUser
 from precoders.cell.pool_estimates import PoolEstimates, SoundedEstimates
@@ -145,6 +146,10 @@ class CellDrops:
                 harq = Retransmissions(study.schemes, study.max_transmissions, study.harq_delay_slots)
             drops, users = self.layout.station.shape
             adaptation = LinkAdaptation(study.schemes, drops, users, harq)
+        channels = self.channels.of_all(0)
+        feedback = None
+        if self.layout.sites > 1:
+            feedback = InterferenceFeedback(channels, study.report_period, setup.scenario.csi.lag or 0)
 
         def measure_probes(trial: Trial, slot: int) -> Iterator[Measurement]:
             # The first probe is left out, since it measures the standard metrics of a single link.
@@ -154,7 +159,8 @@ class CellDrops:
             stations=stations,
             estimates=estimates,
             adaptation=adaptation,
-            channels=self.channels.of_all(0),
+            channels=channels,
+            interference_feedback=feedback,
             neighbour_price=study.neighbour_price,
             power_model=setup.power_model,
             trial=setup.trial,

@@ -10,6 +10,7 @@ import torch
 import precoders as p
 from precoders.base.linalg import diagonal, energy, power, unit_power
 from precoders.base.randomness import complex_normal, seeded
+from precoders.cell.interference_feedback import InterferenceFeedback
 from precoders.cell.pool import OtherSites
 from precoders.cell.slot_channels import SlotChannels
 from precoders.cell.soundings import Soundings
@@ -143,6 +144,33 @@ def test_another_site_changes_a_design_only_through_q_and_the_reports(cell, tmp_
         "precoders.cell.simulation.OtherSites", lambda reported, *rest: OtherSites(torch.full_like(reported, 30), *rest)
     )
     assert np.allclose(first_site(channel, "c"), first_site(changed, "d"), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("period", "lag", "measured_in"),
+    [
+        (1, 0, [None, 0, 1, 2, 3, 4, 5, 6]),
+        (3, 0, [None, 0, 0, 0, 3, 3, 3, 6]),
+        (3, 2, [None, None, 0, 0, 0, 3, 3, 3]),
+        (2, 3, [None, None, None, 0, 0, 2, 2, 4]),
+    ],
+)
+def test_a_periodic_report_has_one_slots_interference_and_arrives_after_the_lag(
+    cell, tmp_path, monkeypatch, period, lag, measured_in
+):
+    in_use, measured, add = [], [], InterferenceFeedback.add
+
+    def recorded(self, levels):
+        in_use.append(self.levels)
+        measured.append(levels)
+        add(self, levels)
+
+    monkeypatch.setattr(InterferenceFeedback, "add", recorded)
+    words = ("method=rzf", "csi=noisy", "mismatch=drift", f"csi.lag={lag}", f"study.report_period={period}")
+    cell(*from_file(tmp_path, two_sites()), *words, "study.num_slots=8", "num_realizations=1")
+    assert len({float(levels.sum()) for levels in measured}) > 3
+    for levels, slot in zip(in_use, measured_in, strict=True):
+        assert torch.equal(levels, in_use[0] if slot is None else measured[slot])
 
 
 def test_sparing_the_neighbours_gains_for_every_wmmse_design(cell, tmp_path):

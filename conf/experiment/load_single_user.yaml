@@ -9,7 +9,7 @@ defaults:
   - override /study: cell
   - override /traffic: ftp3
 
-title: "The label single_user32 of the experiment load, in drops that are long enough for its queues"
+title: "The label single_user32 of the experiment load, with fresh and with old reports of the interference"
 num_realizations: 1
 dtype: complex64
 system:
@@ -19,11 +19,12 @@ channel:
   {spec_version: 16.1, isd_m: 200.0, downtilt_deg: 0.0, speed_kmh: 3.0, outdoor_speed_kmh: 30.0, in_cars: true, step_ms: 2.0}
 link_budget: {tx_power_dbm: 41}
 csi: {lag: 2, period_slots: 10}
-study:
-  {num_sites: 7, pool_size: 210, warm_up_slots: 400, num_slots: 1200, mcs_table: 2, idle_share: 0.42,
-   max_transmissions: 4, harq_delay_slots: 4, adapt_rank: true}
+study:  # as in the simulator NR_DL_SLS, the sectors do not cooperate, and a drop lasts for 0.3 and 2 s
+  {num_sites: 7, stations_per_site: 1, pool_size: 210, warm_up_slots: 150, num_slots: 1000, mcs_table: 2,
+   idle_share: 0.42, max_transmissions: 4, harq_delay_slots: 4, adapt_rank: true}
 method_name: single_user32
 sweep:
+  study.report_period: [null, 10]
   traffic.files_per_second: [0.37, 0.78, 1.08]
 figures:
   - {name: perceived, metrics: [perceived_mbps, edge_perceived_mbps], x_metric: utilization}

@@ -23,9 +23,9 @@ def two_large_radios():
 
 
 def single_user():
-    def cells(run, load):
+    def cells(run, load, period):
         utilization, perceived, edge, rank = (
-            find(run, "single_user32", metric, files_per_second=load)
+            find(run, "single_user32", metric, files_per_second=load, report_period=period)
             for metric in ("utilization", "perceived_mbps", "edge_perceived_mbps", "mean_rank")
         )
         return share(utilization), mean(perceived, 1), mean(edge, 1), mean(rank)
@@ -33,9 +33,10 @@ def single_user():
     yield ["Files a second", "Simulator", "Utilisation", "Perceived Mbit/s", "5th percentile", "Mean rank"]
     for load, theirs in OTHER_SIMULATOR.items():
         yield [load, "NR_DL_SLS", *theirs]
-        yield ["", "Ours", *cells("load_single_user", load)]
-    yield ["", "Ours, 12% fewer resources", *cells("load_single_user_slower", "1.08")]
-    yield ["", "Ours, at most 3 streams", *cells("load_single_user_rank3", "1.08")]
+        yield ["", "Ours, a report every 20 ms", *cells("load_single_user", load, 10)]
+        if load == "0.78":
+            yield ["", "The same on 13 subcarriers", *cells("load_single_user_band", load, 10)]
+        yield ["", "Ours, a report in every slot", *cells("load_single_user", load, "null")]
 
 
 def load():

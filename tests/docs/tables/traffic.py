@@ -47,11 +47,13 @@ def load():
         "proposed16": "`proposed` at its best, 16 chains",
         "single_user32": "One user at a time, 32 ports",
     }
-    yield ["Files a second", "Radio", "Perceived Mbit/s", "5th percentile", "Utilisation", "Unfinished files", "Mbit/J"]
+    columns = ["Perceived Mbit/s", "Lead over `robust`", "5th percentile", "Utilisation", "Unfinished files", "Mbit/J"]
+    yield ["Files a second", "Radio", *columns]
     for files in ("0.37", "1.08", "2"):
         for number, (method, words) in enumerate(radios.items()):
             row = partial(find, "load", method, files_per_second=files)
-            rates = [mean(row("perceived_mbps"), 1), mean(row("edge_perceived_mbps"), 1)]
+            rates = [with_margin(row(metric), 1) for metric in ("perceived_mbps", "perceived_mbps_difference")]
+            rates += [mean(row("edge_perceived_mbps"), 1)]
             shares = [share(row("utilization")), share(row("unfinished_share"))]
             yield ["" if number else files, words, *rates, *shares, mean(row("mbit_per_joule"))]
 
